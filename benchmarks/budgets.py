@@ -50,7 +50,7 @@ def _keeper(folder: Path, users: int) -> Keeper:
     with open_books(Settings(data_dir=folder)) as books:
         enricher, bookkeeper = Enricher(books), Bookkeeper(books)
         for first in range(0, users, _AT_ONCE):
-            bookkeeper.post(enricher.read(_calls(range(first, min(first + _AT_ONCE, users)))).spans)
+            bookkeeper.post([enricher.read(_calls(range(first, min(first + _AT_ONCE, users)))).spans])
         keeper = Keeper(books)
         with keeper.state.writing() as connection:
             put(connection, definitions, [{"name": name, "body": body} for name, body in bodies.items()])

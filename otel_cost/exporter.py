@@ -115,7 +115,7 @@ class LedgerExporter(SpanExporter):
         if (cards := self._current_cards()) != self._cards:
             self._books.prices, self._cards = watch_prices(cards, self._books.settings.data_dir), cards
         self._books.prices.refresh()
-        self._keeper.post([span for request in self._waiting for span in self._enricher.read(request).spans])
+        self._keeper.post([self._enricher.read(request).spans for request in self._waiting])
         self._waiting, self._failing = [], False
 
     def _leave_the_engine(self) -> None:

@@ -125,22 +125,31 @@ SETTINGS non_replicated_deduplication_window = 1000, deduplicate_merge_projectio
     fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1, min_bytes_for_wide_part = 100000000;
 
 -- What recent spans told, so that a late parent or duplicate finds them after a restart. It holds no prompt text.
--- A row has the spans of one trace that were posted together, and the latest of their ends.
+-- One row a span. Only a call has the columns from `source` to `details`.
 CREATE TABLE IF NOT EXISTS span_facts
 (
     writer UInt64,
     posted_on Date DEFAULT today(),
-    end_time Int64 CODEC(Delta, LZ4),
-    spans UInt32,
-    trace_id FixedString(16) CODEC(NONE),
-    response_ids String COMMENT 'with spaces between',
-    facts String COMMENT 'a list of SpanFacts records in MessagePack',
+    last_end Int64 COMMENT 'the latest end among the spans of its trace that were posted with it' CODEC(Delta, LZ4),
+    trace_id FixedString(16),
+    span_id FixedString(8) CODEC(NONE),
+    parent_id FixedString(8) COMMENT 'zeros for a root',
+    start_time Int64 CODEC(T64),
+    end_time Int64 CODEC(T64),
+    is_tool Bool,
+    source LowCardinality(String) COMMENT 'a Source record in MessagePack',
+    resource LowCardinality(String) COMMENT 'the dimensions of its resource in MessagePack',
+    numbers String COMMENT 'counts, prompt hashes and sizes, the sample weight and failure, as ledger/packed.py has them',
+    response_id String,
+    details String COMMENT 'a Details record in MessagePack',
+    dimension_names LowCardinality(String) COMMENT 'with the byte FF between',
+    dimensions String COMMENT 'their values on the span itself, likewise',
 
-    PROJECTION by_writer (SELECT writer, sum(spans), min(end_time), max(end_time) GROUP BY writer)
+    PROJECTION by_writer (SELECT writer, count(), min(last_end), max(last_end) GROUP BY writer)
 )
 ENGINE = MergeTree
 PARTITION BY posted_on
-ORDER BY end_time
+ORDER BY last_end
 TTL posted_on + INTERVAL 8 DAY
 SETTINGS non_replicated_deduplication_window = 1000, ttl_only_drop_parts = 1,
     deduplicate_merge_projection_mode = 'rebuild',

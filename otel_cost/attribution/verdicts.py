@@ -3,7 +3,7 @@
 The result depends only on the set of spans, never on the order in which they came.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import combinations
 
@@ -32,45 +32,12 @@ class Verdict(Struct, frozen=True, gc=False):
 
 
 # What its role alone says of a span.
-DROPPED_ROLES = {Role.CALL: "", Role.AGENT: "", Role.SUMMARY: DUPLICATE, Role.CACHE_HIT: CACHE_HIT}
+_DROPPED_ROLES = {Role.CALL: "", Role.AGENT: "", Role.SUMMARY: DUPLICATE, Role.CACHE_HIT: CACHE_HIT}
 
 
 def judge(traces: Collection[Trace]) -> list[Verdict]:
     """A verdict for each span with a call, in traces that may share calls with one another."""
-    told = [[span for span in trace.values() if span.call] for trace in traces]
-    ids = Counter([span.call.response_id for spans in told for span in spans if span.call])
-    shared = {response_id for response_id, count in ids.items() if count > 1 and response_id}
-    verdicts, tangled = [], []
-    for trace, spans in zip(traces, told, strict=True):
-        if spans and (plain := _plain_verdicts(trace, spans, shared)):
-            verdicts += plain
-        elif spans:
-            tangled.append(_place(trace))
-    return [*verdicts, *_weigh(tangled)]
-
-
-def _plain_verdicts(trace: Trace, spans: list[SpanFacts], shared: set[str]) -> list[Verdict] | None:
-    """The usual case, kept cheap: one library's calls, none beneath another and none sharing a response."""
-    scope, verdicts = call_of(spans[0]).source.scope, []
-    inherited: dict[bytes, dict[str, str]] = {}
-    from_root = None
-    for span in spans:
-        call = span.call
-        if not call or call.source.scope != scope or call.source.role or call.response_id in shared:
-            return None
-        dimensions = inherited.get(span.parent_id)
-        if dimensions is None:
-            dimensions, above_id, steps = {}, span.parent_id, 0
-            while above := trace.get(above_id):
-                if above.call or steps > _NEIGHBOURS:
-                    return None
-                dimensions, above_id, steps = above.dimensions | dimensions, above.parent_id, steps + 1
-            if above_id:
-                from_root = _from_root(trace) if from_root is None else from_root
-                dimensions = from_root | dimensions
-            inherited[span.parent_id] = dimensions
-        verdicts.append(Verdict(span, call, {**span.resource, **dimensions, **span.dimensions}))
-    return verdicts
+    return list(_weigh(list(map(_place, traces))))
 
 
 def _from_root(trace: Trace) -> dict[str, str]:
@@ -86,7 +53,7 @@ class _Told:
 
     def __init__(self, span: SpanFacts, call: Call, inherited: dict[str, str]) -> None:
         self.span, self.call, self.inherited = span, call, inherited
-        self.dropped = DROPPED_ROLES[call.source.role]
+        self.dropped = _DROPPED_ROLES[call.source.role]
         self.group = [self]  # all the spans of this call; they share the one list
         self.direct: list[_Told] = []
         self.in_tools: list[_Told] = []

@@ -13,8 +13,9 @@ from otel_cost.csvfile import Row, Source
 from otel_cost.errors import did_you_mean
 from otel_cost.finance.intake import IDS_A_QUERY, WHEN, Intake, Received, Record, dollars, moment_or_month
 from otel_cost.ledger.books import Books
-from otel_cost.ledger.entries import ENTRY_COLUMNS, EXTERNAL, Entry, Labels, batch_of, entry_of
+from otel_cost.ledger.entries import ENTRY_COLUMNS, EXTERNAL, Entry, Labels, entry_of
 from otel_cost.ledger.literals import literal
+from otel_cost.ledger.sheet import sheet_of
 from otel_cost.money import to_pico
 from otel_cost.pricing.cost import Cost, Terms
 from otel_cost.times import to_nanos
@@ -56,7 +57,7 @@ def post_costs(books: Books, sources: Sequence[Source]) -> Received:
         if entries:
             # Receivers on other hosts do not share our lock. The same request sent to two of them has one token.
             token = hashlib.sha256(repr([(each.entry_id, *_told(each)) for each in entries]).encode()).hexdigest()
-            batch_of(entries)._replace(token=token).insert(books.store)
+            sheet_of(entries).batch()._replace(token=token).insert(books.store)
     return Received(added, changed, count - added - changed, sorted(intake.ignored))
 
 

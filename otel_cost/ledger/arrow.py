@@ -1,37 +1,22 @@
 """Columns as the Arrow stream that the embedded engine inserts."""
 
-from array import array
-from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from otel_cost.ledger.store import Columns, Repeated
+from otel_cost.ledger.arrays import Array, from_objects, from_vector, table_of
+from otel_cost.ledger.store import Column, Columns, Repeated
 from otel_cost.money import from_pico
 
-_CODES = {"Int8": "b", "UInt8": "B", "Int32": "i", "UInt32": "I", "Int64": "q", "UInt64": "Q", "Float64": "d"}
+_NUMBERS = {"Int8", "UInt8", "Int32", "UInt32", "Int64", "UInt64", "Float64"}
 _UNITS = {"3": "ms", "6": "us", "9": "ns"}
 _MONEY = pa.decimal128(38, 12)
 
 
 def arrow_stream(columns: Columns, types: dict[str, str]) -> bytes:
     """`types` are ClickHouse's, without LowCardinality and the like."""
-    positions: dict[int, Any] = {}
-
-    def column(values: Sequence[Any], kind: str) -> Any:
-        if not isinstance(values, Repeated):
-            return _column(values, kind)
-        if id(values.positions) not in positions:
-            positions[id(values.positions)] = _column(values.positions, "Int32")
-        distinct = _column(values.values, kind)
-        if kind != "String":
-            return pa.DictionaryArray.from_arrays(positions[id(values.positions)], distinct).dictionary_decode()
-        # ClickHouse takes a dictionary as it is, if no value is in it twice.
-        unique = distinct.dictionary_encode()
-        return pa.DictionaryArray.from_arrays(unique.indices.take(positions[id(values.positions)]), unique.dictionary)
-
-    batch = pa.RecordBatch.from_arrays([column(values, types[name]) for name, values in columns.items()], list(columns))
+    batch = table_of({name: _column(values, types[name]) for name, values in columns.items()})
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema) as writer:
         writer.write_batch(batch)
@@ -39,32 +24,36 @@ def arrow_stream(columns: Columns, types: dict[str, str]) -> bytes:
     return payload
 
 
-def _column(values: Sequence[Any], kind: str) -> Any:
-    if kind in _CODES:
-        return _packed(pa.type_for_alias(kind.lower()), len(values), array(_CODES[kind], values))
-    if kind.startswith("Decimal"):
-        try:
-            return _column(values, "Int64").cast(pa.decimal128(38, 0)).view(_MONEY)
-        except OverflowError:
-            return _converted(list(map(from_pico, values)), _MONEY)
+def _column(values: Column, kind: str) -> Array:
+    if isinstance(values, Repeated):
+        return _repeated(values, kind)
     if kind.startswith("DateTime"):
         return _column(values, "Int64").view(pa.timestamp(_UNITS.get(kind.removeprefix("DateTime64(")[0], "s"), "UTC"))
+    if isinstance(values, pa.Array):
+        return values
+    if kind in _NUMBERS:
+        return from_vector(np.asarray(values, kind.lower()))
+    if kind.startswith("Decimal"):
+        return _money(values)
     if kind.startswith("FixedString"):
-        width = int(kind[12:-1])
-        with suppress(TypeError):
-            if set(map(len, values)) == {width}:
-                return _packed(pa.binary(width), len(values), b"".join(values))
-        return _converted(values, pa.binary(width))
+        return from_objects(values, pa.binary(int(kind[12:-1])))
     if kind.startswith("Map"):
-        return _converted(values, pa.map_(pa.string(), pa.string()))
-    return _converted(values, pa.type_for_alias({"String": "binary", "Date": "date32"}.get(kind, kind.lower())))
+        return from_objects(values, pa.map_(pa.string(), pa.string()))
+    return from_objects(values, pa.type_for_alias({"String": "binary", "Date": "date32"}.get(kind, kind.lower())))
 
 
-def _packed(kind: Any, length: int, data: Any) -> Any:
-    """Several times quicker than having pyarrow look at each value."""
-    return pa.Array.from_buffers(kind, length, [None, pa.py_buffer(data)])
+def _repeated(column: Repeated, kind: str) -> Array:
+    distinct, positions = _column(column.values, kind), _column(column.positions, "Int32")
+    if kind != "String":
+        return distinct.take(positions)
+    # ClickHouse takes a dictionary as it is, if no value is in it twice.
+    unique = distinct.dictionary_encode()
+    return pa.DictionaryArray.from_arrays(unique.indices.take(positions), unique.dictionary, safe=False)
 
 
-def _converted(values: Sequence[Any], kind: Any) -> Any:
-    # `pa.array` would import pandas, which takes half a second, only to see that this is not a Series.
-    return pa.scalar(values if isinstance(values, list) else list(values), pa.large_list(kind)).values
+def _money(picodollars: Any) -> Array:
+    try:
+        low = np.asarray(picodollars, np.int64)
+    except OverflowError:
+        return from_objects(map(from_pico, picodollars), _MONEY)
+    return pa.Array.from_buffers(_MONEY, len(low), [None, pa.py_buffer(np.column_stack([low, low >> 63]))])

@@ -1,17 +1,25 @@
 """Turns spans into entries, so that the ledger holds each call once, with its right owner, whatever their order."""
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from operator import attrgetter
 
-from otel_cost.attribution.verdicts import DROPPED_ROLES, SpanKey, Verdict, judge
+import numpy as np
+
+from otel_cost.attribution.verdicts import SpanKey, Verdict, judge
 from otel_cost.errors import StoreUnavailable
+from otel_cost.ledger import arrays
+from otel_cost.ledger.arrays import Vector
 from otel_cost.ledger.books import Books
 from otel_cost.ledger.drafts import Drafts
-from otel_cost.ledger.entries import ENTRY_COLUMNS, Batch, Entry, Labels, batch_of, entry_of
-from otel_cost.ledger.recent import Arrivals, FactsBatch, Recent, Trace
+from otel_cost.ledger.entries import ENTRY_COLUMNS, Entry, Labels, entry_of
+from otel_cost.ledger.family import Family
+from otel_cost.ledger.packed import Packed
+from otel_cost.ledger.recent import Recent
+from otel_cost.ledger.sheet import Sheet, joined, sheet_of
+from otel_cost.ledger.span_table import spans_of, unpack
+from otel_cost.ledger.store import Batch
 from otel_cost.usage.records import SpanFacts
 
 # A day less than `span_facts` keeps them. The relatives of an older entry are forgotten, so it stays as it is.
@@ -26,25 +34,23 @@ class Posted:
     repeats: int = 0  # spans that had been seen before
     corrections: int = 0
     pushed_out: int = 0  # spans that the cap on memory left to the store
-    entries: list[Entry] = field(default_factory=list)
-
-    @cached_property
-    def _net(self) -> Counter[Labels]:
-        net = Counter(map(attrgetter("labels"), self.entries))
-        net.subtract([entry.labels for entry in self.entries if entry.sign < 0] * 2)
-        return net
+    sheets: list[Sheet] = field(default_factory=list)
 
     @property
     def calls(self) -> int:
-        return sum(count for labels, count in self._net.items() if labels.is_call)
+        return self._net(attrgetter("is_call"))
 
     @property
     def unpriced(self) -> int:
-        return sum(count for labels, count in self._net.items() if labels.is_unpriced)
+        return self._net(attrgetter("is_unpriced"))
 
     @property
     def duplicates(self) -> int:
-        return sum(count for labels, count in self._net.items() if not labels.is_call)
+        return self._net(lambda labels: not labels.is_call)
+
+    def _net(self, counts: Callable[[Labels], bool]) -> int:
+        chosen = (np.array(list(map(counts, sheet.labels.records)))[sheet.labels.at] for sheet in self.sheets)
+        return sum(int(sheet.signs[rows].sum()) for sheet, rows in zip(self.sheets, chosen, strict=True))
 
 
 class Bookkeeper:
@@ -54,22 +60,23 @@ class Bookkeeper:
         self._books = books
         self._recent: Recent | None = None
         self._last_posted_start = 0  # before this bookkeeper's time
-        self._unconfirmed: list[Batch | FactsBatch] = []
+        self._unconfirmed: list[Batch] = []
         self._posted = Posted()
 
-    def post(self, spans: Sequence[SpanFacts]) -> Posted:
+    def post(self, packs: Sequence[Packed]) -> Posted:
+        spans = sum(each.size for each in packs)
         with self._books.posting():
             # An insert whose reply was lost may yet land. Only sending it again, under its token, settles that.
             self._insert()
             if spans:
                 try:
-                    self._draw_up(spans)
+                    self._draw_up(packs)
                 except BaseException:
                     self._recent = None
                     raise
                 self._insert()
         posted, self._posted = self._posted, Posted()
-        posted.spans = len(spans)
+        posted.spans = spans
         posted.pushed_out = self._recent.trim() if self._recent else 0
         return posted
 
@@ -84,7 +91,7 @@ class Bookkeeper:
             self._recent, self._unconfirmed, self._posted = None, [], Posted()
             raise
 
-    def _draw_up(self, spans: Sequence[SpanFacts]) -> None:
+    def _draw_up(self, packs: Sequence[Packed]) -> None:
         store = self._books.store
         if self._recent is None:
             self._last_posted_start = store.query(
@@ -92,51 +99,36 @@ class Bookkeeper:
             ).rows[0][0]
             self._recent = Recent(store, self._books.settings.ledger.open_spans)
         recent, drafts = self._recent, Drafts(self._books)
-        recent.recall(spans)
-
-        alone, related = recent.add(spans)
-        family = recent.family(related)
-        fresh, changed = self._rejudge(family, related | {key: alone[key] for key in family.keys() & alone})
-        wanted = [
-            drafts.entry(span, call, span.resource | span.dimensions, DROPPED_ROLES[call.source.role])
-            for trace_id, (span,) in alone.items()
-            if (call := span.call) and trace_id not in family
-        ]
-        wanted += [drafts.entry(each.span, each.call, each.dimensions, each.dropped) for each in fresh]
+        arrivals, terms = unpack(packs)
+        family = recent.add(arrivals)
+        tangled = family.tangled()
+        plain = family.is_call & ~tangled
 
         # The ledger may hold a span whose facts are gone, or were never stored because of a crash.
         line = max(self._last_posted_start, recent.horizon)
+        is_sure = arrays.to_vector(family.spans["start_time"], np.int64) > line
+        ready = plain & family.is_new & is_sure & drafts.quoted(family.spans)
+        sheets = [drafts.sheet(family.owned(ready), terms)] if ready.any() else []
+
+        fresh, changed = _rejudge(family, tangled)
+        fresh += _billed(family, plain & family.is_new & ~ready)
+        changed += _billed(family, family.changed_hands(plain & ~family.is_new))
+        wanted = [drafts.entry(each.span, each.call, each.dimensions, each.dropped) for each in fresh]
         entries = [entry for entry in wanted if entry.start > line]
-        doubtful = [entry for entry in wanted if entry.start <= line] if len(entries) < len(wanted) else []
+        doubtful = [entry for entry in wanted if entry.start <= line]
         doubtful += [drafts.entry(each.span, each.call, each.dimensions, each.dropped) for each in changed]
         if doubtful:
             entries += self._differences(doubtful)
+        if entries:
+            sheets.append(sheet_of(entries))
 
         # Entries go first: facts without their entries would hide the spans when they were posted again.
-        if entries:
-            self._unconfirmed.append(batch_of(entries))
-        if alone or related:
-            self._unconfirmed.append(recent.batch_of(alone, related))
-        self._posted.entries += entries
-        self._posted.repeats += len(spans) - len(alone) - sum(map(len, related.values()))
-
-    @staticmethod
-    def _rejudge(family: dict[bytes, Trace], arrived: Arrivals) -> tuple[list[Verdict], list[Verdict]]:
-        """The verdicts on the spans that have `arrived`, and those on earlier spans that they have changed."""
-        earlier = []
-        for trace_id, trace in family.items():
-            if len(new := arrived.get(trace_id, ())) < len(trace):
-                new_ids = {span.span_id for span in new}
-                earlier.append({key: span for key, span in trace.items() if key not in new_ids})
-        before = {id(verdict.span): verdict for verdict in judge(earlier)}
-        fresh, changed = [], []
-        for verdict in judge(family.values()):
-            was = before.get(id(verdict.span))
-            if was is None:
-                fresh.append(verdict)
-            elif verdict != was and not (verdict.dropped and verdict.dropped == was.dropped):
-                changed.append(verdict)
-        return fresh, changed
+        if sheets:
+            self._unconfirmed.append(joined(sheets).batch())
+        if family.is_new.any():
+            self._unconfirmed.append(recent.batch_of(family))
+        self._posted.sheets += sheets
+        self._posted.repeats += len(arrivals) - int(family.is_new.sum())
 
     def _differences(self, wanted: list[Entry]) -> list[Entry]:
         """The entries that bring the ledger to what is `wanted` for these spans."""
@@ -170,6 +162,35 @@ class Bookkeeper:
             if row["settled"]:
                 settled.add((entry.trace_id, entry.span_id))
         return standing, settled
+
+
+def _billed(family: Family, calls: Vector) -> list[Verdict]:
+    """The verdicts on these calls of plain traces."""
+    spans = spans_of(family.owned(calls)) if calls.any() else []
+    return [Verdict(span, span.call, span.dimensions) for span in spans if span.call]
+
+
+def _rejudge(family: Family, rows: Vector) -> tuple[list[Verdict], list[Verdict]]:
+    """The verdicts on the new spans among `rows`, and those on earlier spans that they have changed."""
+    if not rows.any():
+        return [], []
+    spans = spans_of(arrays.where(family.spans, rows))
+    before = {id(verdict.span): verdict for verdict in judge(_traces(spans[: rows[: family.known].sum()]))}
+    fresh, changed = [], []
+    for verdict in judge(_traces(spans)):
+        was = before.get(id(verdict.span))
+        if was is None:
+            fresh.append(verdict)
+        elif verdict != was and not (verdict.dropped and verdict.dropped == was.dropped):
+            changed.append(verdict)
+    return fresh, changed
+
+
+def _traces(spans: list[SpanFacts]) -> list[dict[bytes, SpanFacts]]:
+    traces: defaultdict[bytes, dict[bytes, SpanFacts]] = defaultdict(dict)
+    for span in spans:
+        traces[span.trace_id][span.span_id] = span
+    return list(traces.values())
 
 
 def _tell_the_same(wanted: Entry, posted: Entry) -> bool:

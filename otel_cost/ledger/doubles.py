@@ -8,8 +8,9 @@ from msgspec.structs import replace
 from otel_cost.attribution.pairs import SHORTEST_UNIQUE_ID, same_response
 from otel_cost.attribution.verdicts import DUPLICATE
 from otel_cost.ledger.books import Books
-from otel_cost.ledger.entries import ENTRY_COLUMNS, LLM_REQUEST, NO_COST, Entry, entry_of, post_entries
+from otel_cost.ledger.entries import ENTRY_COLUMNS, LLM_REQUEST, NO_COST, Entry, entry_of
 from otel_cost.ledger.selection import Selection, range_sql, standing_sql
+from otel_cost.ledger.sheet import post_entries
 from otel_cost.usage.records import SpanFacts
 
 _REASON = "double_count"

@@ -1,13 +1,18 @@
 """The entry that a verdict calls for, at today's prices."""
 
+import numpy as np
 from msgspec.structs import replace
 
 from otel_cost.attribution.quarantine import quarantine_reason
 from otel_cost.attribution.stamps import PRICED, cost_of, model_label, status_without_cost
+from otel_cost.ledger import arrays, span_table
+from otel_cost.ledger.arrays import Table, Vector
 from otel_cost.ledger.books import Books
 from otel_cost.ledger.entries import NO_COST, Entry, Labels
+from otel_cost.ledger.packed import PROMPT, QUOTE
+from otel_cost.ledger.sheet import Shared, Sheet, detail_columns
 from otel_cost.memo import Memo
-from otel_cost.pricing.cost import Cost
+from otel_cost.pricing.cost import Cost, Terms
 from otel_cost.usage.records import Call, Source, SpanFacts
 
 
@@ -23,9 +28,8 @@ class Drafts:
         self._labels: Memo[tuple[Source, str, bool], Labels] = Memo(self._label, 10_000)
 
     def entry(self, span: SpanFacts, call: Call, dimensions: dict[str, str], dropped: str) -> Entry:
-        start, cost, span.quote = span.start, span.quote, None
-        if cost is None or call is not span.call or self._book.varies_by_owner:
-            cost = cost_of(call, start, dimensions, self._book, self._use_reported)
+        start = span.start
+        cost = cost_of(call, start, dimensions, self._book, self._use_reported)
         status = dropped or (PRICED if cost else status_without_cost(call))
         entry = Entry(
             span.trace_id,
@@ -45,6 +49,35 @@ class Drafts:
         if self._directory.rules:
             entry.directory_cost_center = self._directory.look_up("cost_center", dimensions, start)
         return entry
+
+    def quoted(self, spans: Table) -> Vector:
+        """Which rows `sheet` can take: calls whose quote stands, and whose owner no rule has to look at."""
+        if "terms" not in spans.schema.names or self._book.varies_by_owner or self._rules or self._directory.rules:
+            return np.zeros(len(spans), bool)
+        return arrays.is_present(spans["terms"])
+
+    def sheet(self, calls: Table, terms: list[Terms | None]) -> Sheet:
+        """What `entry` would give for these billed calls, which have all their dimensions."""
+        numbers, size = span_table.numbers_of(calls), len(calls)
+        starts, ends = (arrays.to_vector(calls[name], np.int64) for name in ("start_time", "end_time"))
+        columns = {name: calls[name] for name in ("trace_id", "span_id", "start_time", "response_id")}
+        columns |= {name: arrays.from_vector(numbers[name]) for name in PROMPT}
+        columns["duration_us"] = arrays.from_vector((ends - starts) // 1000)
+        columns["sample_weight"] = arrays.from_vector(numbers["weight"])
+        if calls["details"].null_count < size:
+            columns |= detail_columns(span_table.details_of(calls))
+        sources, source_at = span_table.decoded(calls["source"], Source)
+        labels = [self._labels[source, PRICED, failed] for source in sources for failed in (False, True)]
+        return Sheet(
+            span_table.with_dimensions(columns, span_table.dimensions_of(calls)),
+            Shared(labels, 2 * source_at + (numbers["failed"] != 0)),
+            Shared([each or NO_COST.terms for each in terms], arrays.to_rows(calls["terms"])),
+            Shared(["new"], np.zeros(size, np.int32)),
+            np.asfortranarray(numbers["usage"]),
+            np.vstack([arrays.to_vector(calls["quote"], QUOTE).T, np.zeros(size, np.int64)]).T,
+            np.ones(size, np.int8),
+            np.zeros(size, np.uint64),
+        )
 
     def repriced(self, entry: Entry) -> tuple[Labels, Cost]:
         """The labels and the cost that a posted call would have today."""

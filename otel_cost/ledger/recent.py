@@ -5,166 +5,166 @@ about a span that started near the horizon or before it.
 """
 
 import secrets
-from collections.abc import Iterable, Sequence
-from operator import attrgetter
 from typing import NamedTuple
 
-import msgspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from otel_cost.attribution.pairs import SHORTEST_UNIQUE_ID
-from otel_cost.ledger.literals import literal
-from otel_cost.ledger.store import Columns, Store
+from otel_cost.ledger import arrays, span_facts
+from otel_cost.ledger.arrays import Array, Table, Vector
+from otel_cost.ledger.family import Family
+from otel_cost.ledger.span_table import QUOTE_COLUMNS
+from otel_cost.ledger.store import Batch, Store
 from otel_cost.times import DAY, LAST_NANOSECOND, SECOND
-from otel_cost.usage.records import SpanFacts
-
-Trace = dict[bytes, SpanFacts]
-Arrivals = dict[bytes, list[SpanFacts]]  # by trace id
-
-_encode = msgspec.msgpack.Encoder().encode
-_decode = msgspec.msgpack.Decoder(list[SpanFacts]).decode
-_end = attrgetter("end")
 
 _FEW_SPANS = 100_000  # about as many as one look-up should have to scan before a span's own start
 _CALL_WEIGHT = 4  # a call takes as much memory as this many other spans
-_MOST_LINKS = 4  # how far to follow response ids from trace to trace in the store
+_MOST_LINKS = 8  # how far to follow response ids and trace ids in the store
+_MOST_SHARERS = 64  # a stand-in or a gateway may give every answer one id
+_RUN_SPANS = 20_000  # smaller runs are joined
 
 
-class FactsBatch(NamedTuple):
-    columns: Columns
-    token: str
+class _Run(NamedTuple):
+    """Whole traces, the least lately touched first."""
 
-    def insert(self, store: Store) -> None:
-        store.insert("span_facts", self.columns, self.token)
+    spans: Table
+    traces: Array
+    trace_at: Vector
+    links: Array
+    weights: Vector  # of each trace
+
+    @classmethod
+    def of(cls, spans: Table, traces: Array, trace_at: Vector) -> "_Run":
+        weights = np.bincount(trace_at, np.where(arrays.is_present(spans["source"]), _CALL_WEIGHT, 1))
+        return cls(spans, traces, trace_at, _links(spans), weights)
+
+    def only(self, kept: Vector) -> "_Run":
+        rows = kept[self.trace_at]
+        spans, links = arrays.where(self.spans, rows), arrays.where(self.links, rows)
+        trace_at = (kept.cumsum() - 1)[self.trace_at[rows]]
+        return _Run(spans, arrays.where(self.traces, kept), trace_at, links, self.weights[kept])
 
 
-def _response_id(span: SpanFacts) -> str:
-    return span.call.response_id if span.call and len(span.call.response_id) >= SHORTEST_UNIQUE_ID else ""
+def _links(spans: Table) -> Array:
+    """Each span's response id, if it is long enough to tie one trace to another."""
+    ids = spans["response_id"]
+    is_short = arrays.is_present(ids) & (arrays.to_vector(pc.utf8_length(ids), np.int32) < SHORTEST_UNIQUE_ID)
+    return arrays.take(ids, np.where(is_short, -1, np.arange(len(ids)))) if is_short.any() else ids
 
 
 class Recent:
     def __init__(self, store: Store, capacity: int) -> None:
         self._store, self._capacity = store, capacity * _CALL_WEIGHT
         self._writer = secrets.randbits(63)
-        self.traces: dict[bytes, Trace] = {}  # the least lately touched first
-        self._by_response: dict[str, tuple[bytes, ...]] = {}
-        self._held = 0
+        self._runs: list[_Run] = []
         self.horizon = 0
 
-    def recall(self, spans: Sequence[SpanFacts]) -> None:
-        """Brings into memory whatever the store knows of the relatives of `spans`."""
+    def add(self, arrivals: Table) -> Family:
+        """Gives the spans with all their known relatives: those of their traces, and those that share a response."""
+        recalled = self._recall(arrivals)
+        earlier = [*self._withdraw([arrivals, *recalled]), *recalled]
+        family = Family(arrays.stack([arrivals[:0], *earlier]), arrivals)
+        spans = family.spans.select([name for name in family.spans.schema.names if name not in QUOTE_COLUMNS])
+        run = _Run.of(spans, family.traces, family.trace_at)
+        while self._runs and len(self._runs[-1].spans) < min(2 * len(run.spans), _RUN_SPANS - len(run.spans)):
+            spans = arrays.stack([self._runs.pop().spans, run.spans])
+            run = _Run.of(spans, *arrays.numbered(spans["trace_id"]))
+        self._runs.append(run)
+        return family
+
+    def batch_of(self, family: Family) -> Batch:
+        return span_facts.batch_of(
+            arrays.where(family.spans, family.is_new), family.trace_at[family.is_new], self._writer
+        )
+
+    def trim(self) -> int:
+        """Lets go of the traces touched least lately until the rest fit, and says how many spans they had."""
+        excess, spans = sum(run.weights.sum() for run in self._runs) - self._capacity, 0
+        while excess > 0:
+            run = self._runs.pop(0)
+            kept = run.weights.cumsum() - run.weights >= excess
+            ends = arrays.to_vector(run.spans["end_time"], np.int64)[~kept[run.trace_at]]
+            self.horizon = max(self.horizon, int(ends.max()))
+            spans += len(ends)
+            excess -= run.weights[~kept].sum()
+            if kept.any():
+                self._runs.insert(0, run.only(kept))
+        return spans
+
+    def _withdraw(self, asking: list[Table]) -> list[Table]:
+        """Takes the relatives of these spans out of the runs."""
+        found: list[Table] = []
+        traces = pa.chunked_array([spans["trace_id"] for spans in asking])
+        asked = links = pa.chunked_array(map(_links, asking)).drop_null()
+        while self._runs and (len(traces) or len(links)):
+            taken, left = [], []
+            for run, related in zip(self._runs, self._related(traces, links), strict=True):
+                if related.any():
+                    taken.append(run.only(related))
+                if not related.all():
+                    left.append(run.only(~related) if related.any() else run)
+            self._runs = left
+            if not taken:
+                break
+            found += [run.spans for run in taken]
+            links = pa.chunked_array([run.links for run in taken]).drop_null()
+            traces, links = traces[:0], links.filter(pc.invert(pc.is_in(links, asked)))
+            asked = pa.chunked_array([*asked.chunks, *links.chunks], pa.string())
+        return found
+
+    def _related(self, traces: Array, links: Array) -> list[Vector]:
+        """For each run, whether each of its traces is one of `traces` or has one of `links`."""
+        by_trace = _places([run.traces for run in self._runs], traces) >= 0
+        link_at = _places([run.links for run in self._runs], links)
+        sharers = np.flatnonzero(link_at >= 0)
+        sharers = sharers[np.argsort(link_at[sharers], kind="stable")]
+        has_many_later = link_at[sharers[:-_MOST_SHARERS]] == link_at[sharers[_MOST_SHARERS:]]
+        link_at[sharers[:-_MOST_SHARERS][has_many_later]] = -1
+        found = []
+        for run in self._runs:
+            related, by_trace = np.split(by_trace, [len(run.traces)])
+            linked, link_at = np.split(link_at, [len(run.links)])
+            related[run.trace_at[linked >= 0]] = True
+            found.append(related)
+        return found
+
+    def _recall(self, spans: Table) -> list[Table]:
+        """Whatever the store knows of the relatives of `spans`."""
         margin = self._survey()
-        late = [span for span in spans if span.start - margin <= self.horizon] if self.horizon else []
-        if not late:
-            return
-        window = f"end_time BETWEEN {min(span.start for span in late) - margin} AND {self.horizon}"
-        if margin < LAST_NANOSECOND:
-            window += f" AND end_time <= {max(map(_end, late)) + DAY}"
+        starts, ends = (arrays.to_vector(spans[name], np.int64) for name in ("start_time", "end_time"))
+        is_late = starts - margin <= self.horizon
+        if not self.horizon or not is_late.any():
+            return []
+        last = self.horizon if margin == LAST_NANOSECOND else min(self.horizon, int(ends[is_late].max()) + DAY)
+        window = int(starts[is_late].min()) - margin, last
+        late, found = arrays.where(spans, is_late), []
         asked_traces: set[bytes] = set()
-        asked_ids = {""}
+        asked_ids: set[str] = set()
         for _ in range(_MOST_LINKS):
-            traces = {span.trace_id for span in late} - asked_traces
-            ids = set(map(_response_id, late)) - asked_ids
+            traces = set(late["trace_id"].unique().to_pylist()) - asked_traces
+            ids = set(_links(late).drop_null().to_pylist()) - asked_ids
             if not traces and not ids:
                 break
             asked_traces |= traces
             asked_ids |= ids
-            late = self._fetch(window, traces, ids)
-            self.add(late)
-
-    def add(self, spans: Iterable[SpanFacts]) -> tuple[Arrivals, Arrivals]:
-        """Gives those that are new: the ones that had no known relative when they came, and the others."""
-        traces, by_response = self.traces, self._by_response
-        alone: Arrivals = {}
-        related: Arrivals = {}
-        weight = 0
-        for span in spans:
-            trace_id, span_id, call = span.trace_id, span.span_id, span.call
-            trace = traces.get(trace_id)
-            if trace is None:
-                traces[trace_id] = {span_id: span}
-            elif span_id in trace:
-                continue
-            else:
-                trace[span_id] = span
-            weight += _CALL_WEIGHT if call else 1
-            sharers = None
-            if call and len(response_id := call.response_id) >= SHORTEST_UNIQUE_ID:
-                sharers = by_response.get(response_id)
-                by_response[response_id] = (*sharers[:64], trace_id) if sharers else (trace_id,)
-            if trace is None and not sharers:
-                alone[trace_id] = [span]
-            elif trace_id in related:
-                related[trace_id].append(span)
-            else:
-                related[trace_id] = [*alone.pop(trace_id, ()), span]
-                traces[trace_id] = traces.pop(trace_id)
-        self._held += weight
-        return alone, related
-
-    def family(self, trace_ids: Iterable[bytes]) -> dict[bytes, Trace]:
-        """These traces, and all that share a response with them."""
-        found: dict[bytes, Trace] = {}
-        waiting, by_response = list(trace_ids), self._by_response
-        while waiting:
-            trace_id = waiting.pop()
-            if trace_id not in found and (trace := self.traces.get(trace_id)):
-                found[trace_id] = trace
-                for span in trace.values():
-                    if span.call and len(sharers := by_response.get(span.call.response_id, ())) > 1:
-                        waiting += sharers
+            late = span_facts.fetch(self._store, window, traces, ids)
+            found.append(late)
         return found
-
-    def batch_of(self, alone: Arrivals, related: Arrivals) -> FactsBatch:
-        """A row for each trace."""
-        singles, several = [spans[0] for spans in alone.values()], related.values()
-        columns = {
-            "writer": [self._writer] * (len(alone) + len(related)),
-            "end_time": [*map(_end, singles), *(max(map(_end, spans)) for spans in several)],
-            "spans": [1] * len(alone) + list(map(len, several)),
-            "trace_id": [*alone, *related],
-            "response_ids": [span.call.response_id if span.call else "" for span in singles]
-            + [" ".join([span.call.response_id for span in spans if span.call]) for spans in several],
-            "facts": [*map(_encode, alone.values()), *map(_encode, several)],
-        }
-        return FactsBatch(columns, secrets.token_hex(16))
-
-    def trim(self) -> int:
-        """Lets go of the traces touched least lately until the rest fit, and says how many spans they had."""
-        excess, spans, gone, horizon, by_response = self._held - self._capacity, 0, [], self.horizon, self._by_response
-        for trace_id, trace in self.traces.items():
-            if excess <= 0:
-                break
-            gone.append(trace_id)
-            spans += len(trace)
-            for span in trace.values():
-                if span.end > horizon:
-                    horizon = span.end
-                excess -= _CALL_WEIGHT if (call := span.call) else 1
-                if call and len(sharers := by_response.pop(call.response_id, ())) > 1:
-                    others = tuple(other for other in sharers if other != trace_id)
-                    by_response.update({call.response_id: others} if others else {})
-        for trace_id in gone:
-            del self.traces[trace_id]
-        self._held, self.horizon = self._capacity + excess, horizon
-        return spans
 
     def _survey(self) -> int:
         """Moves the horizon past what others have stored, and says how long before a span to look for its relatives."""
-        sql = "SELECT writer, sum(spans), min(end_time), max(end_time) FROM span_facts GROUP BY writer"
-        writers = self._store.query(sql).rows
-        self.horizon = max([self.horizon, *(last for writer, _, _, last in writers if writer != self._writer)])
-        stored = sum(count for _, count, _, _ in writers)
+        writers = span_facts.writers(self._store)
+        self.horizon = max([self.horizon, *(each.last for each in writers if each.id != self._writer)])
+        stored = sum(each.spans for each in writers)
         if stored <= _FEW_SPANS:
             return LAST_NANOSECOND
-        covered: int = max(row[3] for row in writers) - min(row[2] for row in writers)
+        covered = max(each.last for each in writers) - min(each.first for each in writers)
         return min(DAY, max(5 * SECOND, covered * _FEW_SPANS // stored))
 
-    def _fetch(self, window: str, traces: set[bytes], response_ids: set[str]) -> list[SpanFacts]:
-        keys = [int.from_bytes(trace_id[8:], "little") ^ int.from_bytes(trace_id[:8], "little") for trace_id in traces]
-        key = "bitXor(reinterpretAsUInt64(substring(trace_id, 9)), reinterpretAsUInt64(substring(trace_id, 1, 8)))"
-        wanted = [f"{key} IN {keys}"] if keys else []
-        if response_ids:
-            words = {max(response_id.split(" "), key=len) for response_id in response_ids}
-            wanted.append(f"arrayExists(id -> id IN {literal(words)}, splitByChar(' ', response_ids))")
-        rows = self._store.query(f"SELECT hex(facts) FROM span_facts WHERE {window} AND ({' OR '.join(wanted)})").rows
-        return [span for (facts,) in rows for span in _decode(bytes.fromhex(facts))]
+
+def _places(columns: list[Array], among: Array) -> Vector:
+    if not len(among):
+        return np.full(sum(map(len, columns)), -1)
+    return np.concatenate(list(map(arrays.to_rows, pc.index_in(pa.chunked_array(columns), among).chunks)))

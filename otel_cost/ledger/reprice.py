@@ -7,8 +7,9 @@ from typing import Any
 
 from otel_cost.ledger.books import Books
 from otel_cost.ledger.drafts import Drafts
-from otel_cost.ledger.entries import LLM_REQUEST, Entry, post_entries
+from otel_cost.ledger.entries import LLM_REQUEST, Entry
 from otel_cost.ledger.selection import Selection, condition_sql, standing_entries
+from otel_cost.ledger.sheet import post_entries
 from otel_cost.money import from_pico
 from otel_cost.times import Period
 

@@ -17,7 +17,7 @@ from clickhouse_driver.util.helpers import parse_url
 from otel_cost.errors import StoreRefused, StoreUnavailable, UserError
 from otel_cost.ledger.guard import check_select
 from otel_cost.ledger.literals import literal
-from otel_cost.ledger.store import DATABASE, Columns, Result
+from otel_cost.ledger.store import DATABASE, Column, Columns, Repeated, Result
 from otel_cost.money import EXACT
 
 # The driver logs a traceback for each failed connection, which we then report in one line.
@@ -117,7 +117,7 @@ class ServerStore:
         with self._client() as client:
             client.execute(
                 f"INSERT INTO {table} ({names}) VALUES",
-                [list(values) for values in columns.values()],
+                list(map(_listed, columns.values())),
                 columnar=True,
                 settings={"insert_deduplication_token": token},
             )
@@ -218,6 +218,12 @@ def _read_url(url: str) -> dict[str, Any]:
     if not re.fullmatch(r"[\w-]+", options["database"]):
         raise UserError("the database in the clickhouse URL may have only letters, digits, _ and -")
     return dict(options)
+
+
+def _listed(column: Column) -> list[Any]:
+    if hasattr(column, "dictionary"):  # Arrow's own way makes each value anew
+        column = Repeated(column.dictionary.tolist(), column.indices.tolist())
+    return column.tolist() if hasattr(column, "tolist") else list(column)
 
 
 def _result(header: Sequence[tuple[str, str]], columns: Sequence[Sequence[Any]]) -> Result:

@@ -1,20 +1,20 @@
 """What the ledger needs of ClickHouse, whether it is embedded, held by another process, or a server."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 DATABASE = "otel_cost"
 
-# Values by column. A Decimal(38, 12) column takes integer picodollars, a DateTime64 column integer ticks of its own
-# precision, a String or FixedString column `str` or `bytes`, a Date column `date` and a Map column `dict`.
-# A column that is left out takes its default.
-Columns = Mapping[str, Sequence[Any]]
+# A Decimal(38, 12) column takes integer picodollars, a DateTime64 column integer ticks of its own precision, a String
+# or FixedString column `str` or `bytes`, a Date column `date` and a Map column `dict`.
+Column: TypeAlias = Any  # a sequence, a numpy array, or an Arrow array with no nulls that is not of money
+Columns = Mapping[str, Column]  # one that is left out takes its default
 
 
 class Repeated(Sequence[Any]):
     """A column of few distinct `values`, given by their `positions`. A store may send it in that form."""
 
-    def __init__(self, values: Sequence[Any], positions: Sequence[int]) -> None:
+    def __init__(self, values: Sequence[Any], positions: Column) -> None:
         self.values, self.positions = values, positions
 
     def __len__(self) -> int:
@@ -58,3 +58,14 @@ class Store(Protocol):
         """Durable once it returns. A second insert with the same `token` changes nothing."""
 
     def close(self) -> None: ...
+
+
+class Batch(NamedTuple):
+    """Rows that are ready to insert. Inserting a batch again changes nothing."""
+
+    table: str
+    columns: Columns
+    token: str
+
+    def insert(self, store: Store) -> None:
+        store.insert(self.table, self.columns, self.token)

@@ -278,7 +278,7 @@ def _portable(name: str, kind: str) -> tuple[str, Callable[[Any], Any] | None]:
     if kind.startswith("Nullable("):
         expression, convert = _portable(name, kind.removeprefix("Nullable(")[:-1])
         return expression, convert and (lambda value: None if value is None else convert(value))
-    if kind.startswith(("String", "FixedString")):
+    if kind.startswith(("String", "FixedString", "LowCardinality(String")):
         return f"hex(`{name}`)", bytes.fromhex
     if kind.startswith("DateTime"):
         return f"reinterpretAsInt64(`{name}`)", None

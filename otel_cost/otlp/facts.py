@@ -1,37 +1,38 @@
 """Turns the bytes of one OTLP request into what its spans tell."""
 
-import time
 from collections import defaultdict
-from hashlib import sha256
+from collections.abc import Container, Sequence
 from itertools import repeat
-from operator import attrgetter, le
 from typing import Any, NamedTuple
 
+import numpy as np
 from google.protobuf.message import DecodeError
 from msgspec import Struct
 
-from otel_cost.attribution import stamps
 from otel_cost.errors import UserError
+from otel_cost.ledger.arrays import Vector
+from otel_cost.ledger.packed import NO_SPAN, Owners
+from otel_cost.ledger.span_table import HEAD_COLUMNS
 from otel_cost.memo import Memo
 from otel_cost.otlp import wire
-from otel_cost.times import LAST_NANOSECOND
+from otel_cost.otlp.heads import OUR_RAW_KEYS, heads_and_shapes
 from otel_cost.usage.layout import Layout, picker
 from otel_cost.usage.reader import Reader
 from otel_cost.usage.records import SpanFacts
 from otel_cost.usage.values import sample_weight
 
-_OUR_KEYS = frozenset(key.encode() for key in stamps.OUR_KEYS)
-_NO_SPAN = bytes(8)
 _NO_DIMENSIONS: dict[str, str] = {}
-_ids_and_times = attrgetter("trace_id", "span_id", "parent_id", "start", "end")
+_AS_ROOT = {NO_SPAN: b""}
 
 
 class Request(NamedTuple):
-    """Its spans that can be read. Their bytes are without the costs of an earlier pass."""
+    """Its spans that can be read, a row each. Their bytes are without the costs of an earlier pass."""
 
     message: Any
     raw: list[bytes]
-    spans: list[SpanFacts]
+    heads: Vector
+    owners: list[Owners]
+    spans: dict[int, SpanFacts]  # by row, those that may be calls or lie above one; their dimensions are in `owners`
     problems: list[str]  # one for each span that is left out
 
 
@@ -47,20 +48,21 @@ class _Plan(Struct, frozen=True, eq=False):
 
 class RequestReader:
     def __init__(self, reader: Reader) -> None:
-        self._reader = reader.decoding(wire.decode_value)
+        self._reader = reader.decoding(wire.decode_value, wire.decode_values)
         self._resources: Memo[bytes, dict[str, str]] = Memo(self._resource, 10_000_000, lambda raw: 500 + len(raw))
-        self._plans: Memo[bytes, _Plan] = Memo(self._plan, 20_000_000, lambda shape: 1000 + len(shape))
+        self._plans: Memo[bytes, _Plan | None] = Memo(self._plan, 20_000_000, lambda shape: 1000 + len(shape))
 
-    def read(self, request: bytes) -> Request:
+    def read(self, request: bytes, awaited: Container[bytes] = ()) -> Request:
+        """`awaited` holds the ids of spans that calls in earlier requests lie beneath."""
         try:
             message = wire.Request.FromString(request)
             scopes = [(self._resources[each.resource], scope) for each in message.resources for scope in each.scopes]
         except DecodeError:
             raise UserError("the request is not an OTLP ExportTraceServiceRequest in protobuf") from None
         try:
-            (heads, shapes), problems = wire.parse_all(request), list[str]()
+            outlines, problems = wire.outlines(request), list[str]()
         except DecodeError:
-            heads, shapes, problems = _parse_each([scope for _, scope in scopes])
+            outlines, problems = _outline_each([scope for _, scope in scopes])
         raw: list[bytes] = []
         names: list[bytes] = []
         resources: list[dict[str, str]] = []
@@ -69,73 +71,75 @@ class RequestReader:
             raw += own
             names += [scope.scope.name] * len(own)
             resources += [resource] * len(own)
-        spans, alike = _skeletons(heads, raw), defaultdict(list)
-        for position, plan in enumerate(map(self._plans.__getitem__, shapes)):
-            if plan.layout.wanted:
-                alike[names[position], plan].append(position)
-        for (name, plan), positions in alike.items():
-            these = picker(positions)
-            values, has_trace_state = wire.values_of(these(raw), plan.size)
-            if plan.layout.may_be_a_call:
-                for span, resource in zip(these(spans), these(resources), strict=True):
-                    span.resource, span.failed = resource, plan.failed
-                for position in positions if has_trace_state else ():
-                    spans[position].sample_weight = sample_weight(heads[position].trace_state.decode(errors="replace"))
-            columns = [values[place :: plan.size] for place in plan.places]
-            self._reader.read_all(these(spans), name.decode(errors="replace"), columns, plan.layout)
-            for position in positions if plan.is_stamped else ():
-                if spans[position].call:
-                    raw[position] = wire.without_attributes(raw[position], _OUR_KEYS)
-        return Request(message, raw, spans, problems)
+        heads, shapes = heads_and_shapes(outlines, raw)
+        alike = defaultdict(list)
+        for row, plan in enumerate(map(self._plans.__getitem__, shapes)):
+            if plan is not None:
+                alike[names[row], plan].append(row)
+        spans = _skeletons(heads, [rows for (_, plan), rows in alike.items() if plan.layout.may_be_a_call], awaited)
+        found = Request(message, raw, heads, [], spans, problems)
+        for (name, plan), rows in alike.items():
+            self._read_alike(found, rows, plan, name.decode(errors="replace"), resources)
+        return found
 
-    def _plan(self, shape: bytes) -> _Plan:
+    def _read_alike(
+        self, found: Request, rows: list[int], plan: _Plan, scope: str, resources: list[dict[str, str]]
+    ) -> None:
+        these, layout = picker(rows), plan.layout
+        raw = these(found.raw)
+        values, has_trace_state = wire.values_of(raw, plan.size)
+        columns = [values[place :: plan.size] for place in plan.places]
+        if labels := self._reader.labels(columns, layout):
+            found.owners.append(Owners(np.array(rows), labels))
+        if not layout.may_be_a_call:
+            return
+        spans: Sequence[SpanFacts] = these(found.spans)
+        for span, resource in zip(spans, these(resources), strict=True):
+            span.resource, span.failed = resource, plan.failed
+        self._reader.read_all(spans, scope, columns, layout)
+        if has_trace_state or plan.is_stamped:
+            for row, span, each in zip(rows, spans, raw, strict=True):
+                if span.call and has_trace_state:
+                    span.sample_weight = sample_weight(wire.trace_state(each))
+                if span.call and plan.is_stamped:
+                    found.raw[row] = wire.without_attributes(each, OUR_RAW_KEYS)
+
+    def _plan(self, shape: bytes) -> _Plan | None:
         keys, failed = wire.read_shape(shape)
         at = {key.decode(errors="replace"): position for position, key in enumerate(keys)}
         layout = self._reader.layout(tuple(at))
-        return _Plan(len(keys), layout, [at[key] for key in layout.wanted], failed, not _OUR_KEYS.isdisjoint(keys))
+        if not layout.wanted:
+            return None
+        return _Plan(len(keys), layout, [at[key] for key in layout.wanted], failed, not OUR_RAW_KEYS.isdisjoint(keys))
 
     def _resource(self, raw: bytes) -> dict[str, str]:
         return self._reader.dimensions_of(wire.resource_attributes(raw))
 
 
-def _parse_each(scopes: list[Any]) -> tuple[list[Any], list[bytes], list[str]]:
+def _outline_each(scopes: list[Any]) -> tuple[list[bytes], list[str]]:
     """Takes out of `scopes` the spans that cannot be read, and names them."""
-    heads, shapes, problems = [], [], []
+    outlines, problems = [], []
     for scope_number, scope in enumerate(scopes, 1):
         sound = []
         for number, raw in enumerate(scope.spans, 1):
             try:
-                head, shape = wire.parse_one(raw)
+                outlines.append(wire.outline(raw))
             except DecodeError:
                 problems.append(f"span {number} of scope {scope_number} is not valid protobuf")
             else:
                 sound.append(raw)
-                heads.append(head)
-                shapes.append(shape)
         scope.spans[:] = sound
-    return heads, shapes, problems
+    return outlines, problems
 
 
-def _skeletons(heads: list[Any], raw: list[bytes]) -> list[SpanFacts]:
-    """The spans with only their ids and times."""
-    if not heads:
-        return []
-    traces, ids, parents, starts, ends = columns = list(zip(*map(_ids_and_times, heads), strict=True))
-    spans = list(map(SpanFacts, *columns, repeat(_NO_DIMENSIONS), repeat(_NO_DIMENSIONS)))
-    sound_ids = set(map(len, traces)) == {16} and set(map(len, ids)) == {8} and _NO_SPAN not in ids + parents
-    if not (sound_ids and min(starts) > 0 and max(ends) < LAST_NANOSECOND and all(map(le, starts, ends))):
-        for span, each in zip(spans, raw, strict=True):
-            _mend(span, each)
-    return spans
-
-
-def _mend(span: SpanFacts, raw: bytes) -> None:
-    """A span with no usable id or time was still paid for. Its own bytes stand in for its id."""
-    if len(span.span_id) != 8 or span.span_id == _NO_SPAN:
-        span.span_id = sha256(wire.without_attributes(raw, _OUR_KEYS)).digest()[:8]
-    if len(span.trace_id) != 16:
-        span.trace_id = span.trace_id[-16:].rjust(16, b"\0") if span.trace_id else span.span_id * 2
-    if span.parent_id == _NO_SPAN:
-        span.parent_id = b""
-    known = [moment for moment in (span.start, span.end) if 0 < moment < LAST_NANOSECOND] or [time.time_ns()]
-    span.start, span.end = known[0], max(known)
+def _skeletons(heads: Vector, may_be_calls: list[list[int]], awaited: Container[bytes]) -> dict[int, SpanFacts]:
+    """With only their ids and times. A span that has no call, and none beneath it, needs no object."""
+    rows: Sequence[int] = range(len(heads))
+    if sum(map(len, may_be_calls)) < len(heads):
+        above = set(heads["parent_id"].tolist())
+        parents = [row for row, each in enumerate(heads["span_id"].tolist()) if each in above or each in awaited]
+        rows = sorted(set(parents).union(*may_be_calls))
+        heads = heads.take(rows)
+    traces, ids, parent_ids, starts, ends = (heads[name].tolist() for name in HEAD_COLUMNS[:5])
+    told = traces, ids, map(_AS_ROOT.get, parent_ids, parent_ids), starts, ends
+    return dict(zip(rows, map(SpanFacts, *told, repeat(_NO_DIMENSIONS), repeat(_NO_DIMENSIONS)), strict=True))

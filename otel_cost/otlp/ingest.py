@@ -7,10 +7,10 @@ from typing import IO
 from otel_cost.errors import UserError
 from otel_cost.ledger.bookkeeper import Bookkeeper
 from otel_cost.ledger.books import Books
+from otel_cost.ledger.packed import Packed
 from otel_cost.otlp.enrich import Enricher
 from otel_cost.otlp.files import OtherSignal, Request, Unreadable, read_requests
 from otel_cost.otlp.signals import Signal, guess_signal
-from otel_cost.usage.records import SpanFacts
 
 _BATCH_SPANS = 50_000
 
@@ -31,12 +31,10 @@ class Loader:
 
     def __init__(self, books: Books, complain: Callable[[str], None]) -> None:
         self.tally = Tally()
-        self._enricher, self._bookkeeper = (
-            Enricher(books),
-            Bookkeeper(books),
-        )
+        self._enricher, self._bookkeeper = Enricher(books), Bookkeeper(books)
         self._complain = complain
-        self._waiting: list[SpanFacts] = []
+        self._waiting: list[Packed] = []
+        self._waiting_spans = 0
 
     def load(self, stream: IO[bytes], name: str) -> None:
         for piece in read_requests(stream, name):
@@ -46,13 +44,13 @@ class Loader:
                 self._unreadable(piece.place, piece.problem)
             else:
                 self._take(piece)
-            if len(self._waiting) >= _BATCH_SPANS:
+            if self._waiting_spans >= _BATCH_SPANS:
                 self.flush()
 
     def flush(self) -> None:
-        waiting, self._waiting = self._waiting, []
-        for start in range(0, len(waiting), 2 * _BATCH_SPANS):
-            posted = self._bookkeeper.post(waiting[start : start + 2 * _BATCH_SPANS])
+        waiting, self._waiting, self._waiting_spans = self._waiting, [], 0
+        if waiting:
+            posted = self._bookkeeper.post(waiting)
             self.tally.calls += posted.calls
             self.tally.unpriced += posted.unpriced
             self.tally.repeats += posted.repeats
@@ -62,14 +60,15 @@ class Loader:
             read, fault = self._enricher.read(request.payload), ""
         except UserError as error:
             read, fault = None, str(error)
-        doubtful = read is None or not any(span.call for span in read.spans)
+        doubtful = read is None or not read.spans.sources
         if doubtful and guess_signal(request.payload) is not Signal.TRACES:
             self.tally.other_signals += 1
         elif read is None:
             self._unreadable(request.place, fault)
         else:
-            self._waiting += read.spans
-            self.tally.spans += read.span_count - read.rejected
+            self._waiting.append(read.spans)
+            self._waiting_spans += read.spans.size
+            self.tally.spans += read.spans.size
             self.tally.rejected += request.rejected + read.rejected
             for problem in filter(None, (request.problem, read.problem)):
                 self._complain(f"{request.place}: {problem}")

@@ -9,14 +9,14 @@ from typing import NamedTuple
 from otel_cost.errors import UserError
 from otel_cost.ledger.bookkeeper import Bookkeeper, Posted
 from otel_cost.ledger.books import Books
+from otel_cost.ledger.packed import Packed
 from otel_cost.otlp.drain import Drain, TryLater
 from otel_cost.otlp.enrich import Enricher
 from otel_cost.otlp.lane import LEDGER
 from otel_cost.otlp.meters import Meters
 from otel_cost.otlp.segment import Record
-from otel_cost.otlp.signals import Signal
+from otel_cost.otlp.signals import Signal, halves
 from otel_cost.otlp.spool import Spool
-from otel_cost.usage.records import SpanFacts
 
 # A post has a fixed cost, so it waits for company: longer under load, but never so long that a call shows late.
 _QUIET_SECONDS, _BUSY_SECONDS = 1.0, 2.0
@@ -31,7 +31,7 @@ class _Facts(NamedTuple):
     position: int
     end: int
     received: int
-    spans: Sequence[SpanFacts]
+    spans: Packed | None
 
 
 class LedgerDrain(Drain):
@@ -52,12 +52,12 @@ class LedgerDrain(Drain):
         self._progress = threading.Condition()
         self._searches = 0
 
-    def hold(self, spans: Sequence[SpanFacts], record: Record) -> None:
+    def hold(self, spans: Packed, record: Record) -> None:
         """Saves reading the record again. When too much is held, it is read again."""
         with self._progress:
             if self._unposted < _MOST_HELD:
                 self._held[record.position] = _Facts(record.position, record.end, record.received, spans)
-                self._unposted += len(spans) + 1
+                self._unposted += spans.size + 1
 
     def wait_if_behind(self) -> None:
         """Slows a sender to the ledger's pace. While the store is away that would gain nothing."""
@@ -81,8 +81,7 @@ class LedgerDrain(Drain):
 
     def deliver_one(self, signal: Signal, payload: bytes) -> None:
         self._searches = _MOST_SEARCHES
-        if reason := self._post_spans(self._read(payload)):
-            self.persist(partial(self.put_aside, signal, payload, reason))
+        self._post_apart(signal, payload)
 
     def _gather(self, position: int) -> tuple[list[_Facts], int]:
         batch: list[_Facts] = []
@@ -92,12 +91,12 @@ class LedgerDrain(Drain):
             if position < end:
                 facts = self._facts_at(position)
                 position = facts.end if facts else end
-                if facts and facts.spans:
+                if facts and facts.spans and facts.spans.size:
                     if not batch:
                         self.oldest = facts.received
                         began = time.monotonic() - max(0, time.time_ns() - facts.received) / 1e9
                     batch.append(facts)
-                    spans += len(facts.spans)
+                    spans += facts.spans.size
                 continue
             left = began + (_BUSY_SECONDS if spans >= _BUSY_SPANS else _QUIET_SECONDS) - time.monotonic()
             if left <= 0 or not batch or self.stopping.is_set() or self.spool.size > self.spool.limit // 2:
@@ -110,41 +109,47 @@ class LedgerDrain(Drain):
         if facts is None and (record := self.spool.read(position)):
             facts = self._held.pop(record.position, None)
             if facts is None:
-                spans = self._read(record.payload) if record.signal is Signal.TRACES else []
+                spans = self._read(record.payload) if record.signal is Signal.TRACES else None
                 return _Facts(record.position, record.end, record.received, spans)
-        if facts:
-            self._taken += len(facts.spans) + 1
+        if facts and facts.spans:
+            self._taken += facts.spans.size + 1
         return facts
 
-    def _read(self, payload: bytes) -> Sequence[SpanFacts]:
+    def _read(self, payload: bytes) -> Packed | None:
         try:
             return self._enricher.read(payload).spans
         except Exception as error:
             self.persist(partial(self.put_aside, Signal.TRACES, payload, self._describe(error)))
-            return []
+            return None
 
     def _post_requests(self, batch: list[_Facts]) -> None:
-        if len(batch) == 1:
-            if (reason := self._post_spans(batch[0].spans)) and (record := self.spool.read(batch[0].position)):
-                self.persist(partial(self.put_aside, record.signal, record.payload, reason))
-        elif self._post([span for facts in batch for span in facts.spans]):
+        if not self._post([facts.spans for facts in batch if facts.spans]):
+            return
+        if len(batch) > 1:
             self._post_requests(batch[: len(batch) // 2])
             self._post_requests(batch[len(batch) // 2 :])
+        elif record := self.spool.read(batch[0].position):
+            self._post_apart(record.signal, record.payload)
 
-    def _post_spans(self, spans: Sequence[SpanFacts]) -> str:
+    def _post_apart(self, signal: Signal, payload: bytes) -> None:
+        if reason := self._post_spans(payload):
+            self.persist(partial(self.put_aside, signal, payload, reason))
+
+    def _post_spans(self, payload: bytes) -> str:
         """Posts the neighbours of a span that is refused, unless the store seems to refuse everything."""
-        reason = self._post(spans)
-        if not reason or len(spans) == 1 or self._searches <= 0:
+        spans = self._read(payload)
+        reason = self._post([spans]) if spans else ""
+        if not reason or self._searches <= 0 or not (parts := halves(payload)):
             return reason
         self._searches -= 1
-        return max(self._post_spans(spans[: len(spans) // 2]), self._post_spans(spans[len(spans) // 2 :]))
+        return max(map(self._post_spans, parts))
 
-    def _post(self, spans: Sequence[SpanFacts]) -> str:
+    def _post(self, packs: Sequence[Packed]) -> str:
         """Returns why the spans can never be posted, or nothing once they are."""
-        if not spans:
+        if not any(each.size for each in packs):
             return ""
         try:
-            posted = self.persist(partial(self._try_post, spans))
+            posted = self.persist(partial(self._try_post, packs))
         except Exception as error:
             return self._describe(error)
         for name in ("calls", "unpriced", "duplicates", "repeats", "corrections", "pushed_out"):
@@ -156,12 +161,12 @@ class LedgerDrain(Drain):
                 self.complain("subscriber", f"a step after the post failed: {self._describe(error)}")
         return ""
 
-    def _try_post(self, spans: Sequence[SpanFacts]) -> Posted:
+    def _try_post(self, packs: Sequence[Packed]) -> Posted:
         try:
             _ = self._books.store
         except UserError as error:  # a wrong password or a newer schema is no fault of these spans
             raise TryLater(str(error)) from None
-        return self._bookkeeper.post(spans)
+        return self._bookkeeper.post(packs)
 
     def _describe(self, error: Exception) -> str:
         return str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"[:300]

@@ -70,7 +70,7 @@ class Pipeline:
                 raise SpoolFull("the spool is full")
         self.ledger.wait_if_behind()
         enriched = self._enricher.enrich(request)
-        items = enriched.span_count - enriched.rejected
+        items = enriched.spans.size
         if enriched.payload:
             self.spool.append(signal, items, enriched.payload, partial(self.ledger.hold, enriched.spans))
         self.meters.received.labels(signal.label).inc(items)

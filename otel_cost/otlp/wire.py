@@ -1,13 +1,13 @@
 """Other schemas for OTLP traces, with the same wire format as the official one and far cheaper to use.
 
-Each declares only a few fields. One gives each span's keys as one string. Another gives the attribute values of many
-spans as one list, still encoded, since protobuf merges the occurrences of a message that is not declared as repeated.
-Spans are also read as `bytes`, so that they go on as they came, with their costs appended ready-made.
+Each declares only a few fields. One gives a span's outline: its ids and times, and then its shape, which is its keys
+and its status. Another gives the attribute values of many spans as one list, still encoded, since protobuf merges the
+occurrences of a message that is not declared as repeated. Spans are also read as `bytes`, so that they go on as they
+came, with their costs appended ready-made.
 """
 
-from collections.abc import Sequence
-from itertools import chain, islice
-from operator import add
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from struct import Struct
 from typing import Any
 
@@ -18,7 +18,7 @@ from opentelemetry.proto.common.v1.common_pb2 import AnyValue
 from otel_cost.memo import Memo
 
 _F = descriptor_pb2.FieldDescriptorProto
-_SCALARS = {"bytes": _F.TYPE_BYTES, "fixed64": _F.TYPE_FIXED64, "int32": _F.TYPE_INT32}
+_SCALARS = {"bytes": _F.TYPE_BYTES, "fixed64": _F.TYPE_FIXED64, "int32": _F.TYPE_INT32, "string": _F.TYPE_STRING}
 _SCHEMA = {
     "Request": {"resources": (1, "*ResourceSpans")},
     "ResourceSpans": {"resource": (1, "bytes"), "scopes": (2, "*ScopeSpans")},
@@ -26,31 +26,36 @@ _SCHEMA = {
     "Scope": {"name": (1, "bytes")},
     "Resource": {"attributes": (1, "*Pair")},
     "Pair": {"key": (1, "bytes"), "value": (2, "bytes")},
-    "Status": {"code": (3, "int32")},
-    "ListedSpan": {"attributes": (9, "*bytes")},
-    "Head": {
+    "Pairs": {"keys": (1, "*bytes"), "value": (2, "bytes")},
+    "ListedSpan": {"trace_state": (3, "bytes"), "attributes": (9, "*bytes")},
+    "Merged": {"trace_state": (3, "*bytes"), "attributes": (9, "Values")},
+    "Values": {"key": (1, "bytes"), "values": (2, "*bytes")},
+}
+# In proto3, where an empty id is the same as none and a string must be UTF-8.
+_STRICT_SCHEMA = {
+    "Outline": {
         "trace_id": (1, "bytes"),
         "span_id": (2, "bytes"),
-        "trace_state": (3, "bytes"),
         "parent_id": (4, "bytes"),
         "start": (7, "fixed64"),
         "end": (8, "fixed64"),
+        "attributes": (9, "Keys"),
+        "status": (15, "Status"),
     },
-    "Shape": {"attributes": (9, "*Key"), "status": (15, "Status")},
-    "Key": {"key": (1, "bytes")},
-    "Merged": {"trace_state": (3, "*bytes"), "attributes": (9, "Values")},
-    "Values": {"values": (2, "*bytes")},
+    "Keys": {"keys": (1, "*bytes")},
+    "Status": {"code": (3, "int32")},
+    "Texts": {"texts": (1, "*string")},
 }
 # A request as nothing but the spans of all its scopes.
-for _name, _spans in {"Heads": "*Head", "Shapes": "*Shape", "Raw": "*bytes"}.items():
-    _SCHEMA[_name] = {"resources": (1, f"{_name}Resources")}
-    _SCHEMA[f"{_name}Resources"] = {"scopes": (2, f"{_name}Scopes")}
-    _SCHEMA[f"{_name}Scopes"] = {"spans": (2, _spans)}
+for _name, _spans in {"Outlines": "*Outline", "Raw": "*bytes"}.items():
+    _STRICT_SCHEMA[_name] = {"resources": (1, f"{_name}Resources")}
+    _STRICT_SCHEMA[f"{_name}Resources"] = {"scopes": (2, f"{_name}Scopes")}
+    _STRICT_SCHEMA[f"{_name}Scopes"] = {"spans": (2, _spans)}
 
 
-def _message_classes() -> dict[str, Any]:
-    file = descriptor_pb2.FileDescriptorProto(name="otel_cost_wire.proto", package="wire", syntax="proto2")
-    for name, fields in _SCHEMA.items():
+def _message_classes(schema: dict[str, dict[str, tuple[int, str]]], syntax: str) -> dict[str, Any]:
+    file = descriptor_pb2.FileDescriptorProto(name="otel_cost_wire.proto", package="wire", syntax=syntax)
+    for name, fields in schema.items():
         message = file.message_type.add(name=name)
         for field_name, (number, kind) in fields.items():
             label = _F.LABEL_REPEATED if kind.startswith("*") else _F.LABEL_OPTIONAL
@@ -61,43 +66,57 @@ def _message_classes() -> dict[str, Any]:
                 field.type, field.type_name = _F.TYPE_MESSAGE, f".wire.{kind.lstrip('*')}"
     pool = descriptor_pool.DescriptorPool()
     pool.Add(file)
-    return {name: message_factory.GetMessageClass(pool.FindMessageTypeByName(f"wire.{name}")) for name in _SCHEMA}
+    return {name: message_factory.GetMessageClass(pool.FindMessageTypeByName(f"wire.{name}")) for name in schema}
 
 
-_CLASSES = _message_classes()
-Request, _ListedSpan, _Pair = _CLASSES["Request"], _CLASSES["ListedSpan"], _CLASSES["Pair"]
+_CLASSES = _message_classes(_SCHEMA, "proto2") | _message_classes(_STRICT_SCHEMA, "proto3")
+Request, _ListedSpan, _Pair, _Outline = (_CLASSES[name] for name in ("Request", "ListedSpan", "Pair", "Outline"))
 
 _STATUS_CODE_ERROR = 2
 _DOUBLE = Struct("<d")
 
 
-def parse_all(request: bytes) -> tuple[list[Any], list[bytes]]:
-    """Each span's head, and its shape for `read_shape`."""
-    shapes = _CLASSES["Shapes"].FromString(request)
-    shapes.DiscardUnknownFields()
-    heads = _CLASSES["Heads"].FromString(request).resources.scopes.spans[:]
-    return heads, _CLASSES["Raw"].FromString(shapes.SerializeToString()).resources.scopes.spans[:]
+def outlines(request: bytes) -> list[bytes]:
+    found: list[bytes] = _CLASSES["Raw"].FromString(_declared(_CLASSES["Outlines"], request)).resources.scopes.spans[:]
+    return found
 
 
-def parse_one(span: bytes) -> tuple[Any, bytes]:
-    shape = _CLASSES["Shape"].FromString(span)
-    shape.DiscardUnknownFields()
-    return _CLASSES["Head"].FromString(span), shape.SerializeToString()
+def outline(span: bytes) -> bytes:
+    return _declared(_Outline, span)
 
 
-def values_of(spans: Sequence[bytes], attributes: int) -> tuple[Sequence[bytes], bool]:
-    """The values of spans that each have so many attributes, end to end, and whether any has a trace state."""
-    merged = _CLASSES["Merged"].FromString(b"".join(spans))
-    values = merged.attributes.values
-    if len(values) != attributes * len(spans):  # one has no value, which would shift the rest
-        values = [_Pair.FromString(pair).value for span in spans for pair in _ListedSpan.FromString(span).attributes]
-    return values, bool(merged.trace_state)
+def _declared(kind: Any, raw: bytes) -> bytes:
+    message = kind.FromString(raw)
+    message.DiscardUnknownFields()
+    kept: bytes = message.SerializeToString()
+    return kept
+
+
+def split_outline(raw: bytes) -> tuple[Any, bytes]:
+    """Its ids and times, however odd, and its shape."""
+    told = _Outline.FromString(raw)
+    return told, _Outline(attributes=told.attributes, status=told.status).SerializeToString()
 
 
 def read_shape(raw: bytes) -> tuple[list[bytes], bool]:
     """A span's attribute keys, and whether it failed."""
-    shape = _CLASSES["Shape"].FromString(raw)
-    return [each.key for each in shape.attributes], shape.status.code == _STATUS_CODE_ERROR
+    shape = _Outline.FromString(raw)
+    return shape.attributes.keys[:], shape.status.code == _STATUS_CODE_ERROR
+
+
+def values_of(spans: Sequence[bytes], keys: int) -> tuple[Sequence[bytes], bool]:
+    """The values of spans that each have so many keys, end to end, and whether any has a trace state."""
+    joined = b"".join(spans)
+    merged, pairs = _CLASSES["Merged"].FromString(joined), _ListedSpan.FromString(joined).attributes
+    values = merged.attributes.values
+    if not len(values) == len(pairs) == keys * len(spans):  # one has no key or no value, which would shift the rest
+        values = [pair.value for pair in map(_CLASSES["Pairs"].FromString, pairs) for _ in pair.keys]
+    return values, any(merged.trace_state)
+
+
+def trace_state(span: bytes) -> str:
+    told: bytes = _ListedSpan.FromString(span).trace_state
+    return told.decode(errors="replace")
 
 
 def resource_attributes(resource: bytes) -> dict[str, bytes]:
@@ -112,27 +131,48 @@ def _varint(number: int) -> bytes:
 _span_heads: Memo[int, bytes] = Memo(lambda size: b"\x12" + _varint(size), 50_000)
 
 
-def with_spans(request: Any, spans: Sequence[bytes], appendices: Sequence[bytes]) -> bytes:
-    """Serialises a `Request` with `spans` in place of its own, each with its appendix, and empties it.
+def with_spans(request: Any, spans: Sequence[bytes], appendices: Mapping[int, bytes]) -> bytes:
+    """Serialises a `Request` with `spans` in place of its own and an appendix after some of them, and empties it.
 
     By hand, because through the message each span would be copied four times.
     """
-
-    def framed(tag: bytes, parts: list[bytes]) -> list[bytes]:
-        return [tag + _varint(sum(map(len, parts))), *parts]
-
-    heads = map(_span_heads.__getitem__, map(add, map(len, spans), map(len, appendices)))
-    whole, pieces = [], chain.from_iterable(zip(heads, spans, appendices, strict=True))
+    sizes, pieces = list(map(len, spans)), [b""] * (3 * len(spans))
+    for row, appendix in appendices.items():
+        sizes[row] += len(appendix)
+        pieces[3 * row + 2] = appendix
+    heads = list(map(_span_heads.__getitem__, sizes))
+    pieces[0::3], pieces[1::3] = heads, spans
+    whole, last = [], 0
     for resource in request.resources:
-        scopes = []
+        scopes, resource_size = [], 0
         for scope in resource.scopes:
-            own = islice(pieces, 3 * len(scope.spans))
+            first, last = last, last + len(scope.spans)
             scope.ClearField("spans")
-            scopes += framed(b"\x12", [scope.SerializeToString(), *own])
+            size = sum(sizes[first:last]) + len(b"".join(heads[first:last]))
+            opening = _opening(b"\x12", scope, size)
+            scopes += [opening, *pieces[3 * first : 3 * last]]
+            resource_size += len(opening) + size
         resource.ClearField("scopes")
-        whole += framed(b"\x0a", [resource.SerializeToString(), *scopes])
+        whole += [_opening(b"\x0a", resource, resource_size), *scopes]
     request.ClearField("resources")
-    return b"".join([*whole, request.SerializeToString()])
+    whole.append(request.SerializeToString())
+    return b"".join(whole)
+
+
+def _opening(tag: bytes, message: Any, more: int) -> bytes:
+    """A field that holds `message` and the `more` bytes that follow it."""
+    own: bytes = message.SerializeToString()
+    return tag + _varint(len(own) + more) + own
+
+
+def decode_values(column: Sequence[bytes]) -> list[Any]:
+    """Strings that are laid end to end read as one list, several times quicker than one by one."""
+    if column and min(column)[:1] == max(column)[:1] == b"\x0a":
+        with suppress(DecodeError):
+            texts: list[str] = _CLASSES["Texts"].FromString(b"".join(column)).texts[:]
+            if len(texts) == len(column):
+                return texts
+    return list(map(decode_value, column))
 
 
 def decode_value(raw: bytes) -> Any:

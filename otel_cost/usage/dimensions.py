@@ -1,5 +1,7 @@
 """The dimensions that spans carry: their names, the attributes they are read from, and their ledger columns."""
 
+from collections.abc import Sequence
+from itertools import chain, repeat
 from typing import NamedTuple
 
 
@@ -72,3 +74,8 @@ def dimension_name(spelling: str) -> str:
     """The dimension that a user means: `Team`, `team_id` and `team` are one, and so are their like."""
     name = spelling.strip().lower().replace("-", "_")
     return _BY_COLUMN.get(name, name)
+
+
+def dimension_lists(owners: Sequence[dict[str, str]]) -> dict[str, Sequence[str | None]]:
+    """A column for each dimension that any of them has."""
+    return {name: list(map(dict.get, owners, repeat(name))) for name in dict.fromkeys(chain.from_iterable(owners))}

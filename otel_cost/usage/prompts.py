@@ -1,7 +1,8 @@
 """All that is kept of prompts: a keyed hash and a length, for the whole and for its system part."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from hashlib import sha256
+from itertools import compress, count
 from struct import Struct
 from typing import Any
 
@@ -12,14 +13,14 @@ _first_64_bits = Struct("<Q").unpack_from
 
 
 class Prompts:
-    def __init__(self, hash_key: bytes, decode: Callable[[Any], Any]) -> None:
-        self._keyed, self._decode = sha256(sha256(hash_key).digest()), decode
+    def __init__(self, hash_key: bytes, decode_all: Callable[[Sequence[Any]], list[Any]]) -> None:
+        self._keyed, self._decode_all = sha256(sha256(hash_key).digest()), decode_all
 
     def measure(self, columns: Columns, layout: Layout) -> list[list[int]]:
         """Columns in the order of `Call`'s last four fields. There are none for spans that hold no prompt."""
 
         def texts(key: str) -> list[str]:
-            decoded = map(self._decode, columns[layout.at[key]])
+            decoded = self._decode_all(columns[layout.at[key]])
             return ["" if not value or value in _HIDDEN else str(value) for value in decoded]
 
         if not layout.prompt_keys and not layout.system_key:
@@ -36,11 +37,10 @@ class Prompts:
             systems = [text[: max(0, text.find('"role"', 24))] if '"system"' in text[:24] else "" for text in prompts]
         return [self._hashes(prompts), list(map(len, prompts)), self._hashes(systems), list(map(len, systems))]
 
-    def _hash(self, text: str) -> int:
-        digest = self._keyed.copy()
-        digest.update(text.encode("utf-8", "replace"))
-        hashed: int = _first_64_bits(digest.digest())[0]
-        return hashed
-
     def _hashes(self, texts: list[str]) -> list[int]:
-        return [self._hash(text) if text else 0 for text in texts]
+        hashes, keyed = [0] * len(texts), self._keyed.copy
+        for at in compress(count(), texts):
+            digest = keyed()
+            digest.update(texts[at].encode("utf-8", "replace"))
+            hashes[at] = _first_64_bits(digest.digest())[0]
+        return hashes

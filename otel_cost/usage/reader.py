@@ -7,7 +7,7 @@ from typing import Any
 
 from otel_cost.config.calls import DimensionSettings, UsageSettings
 from otel_cost.memo import Memo
-from otel_cost.usage.dimensions import DIMENSIONS
+from otel_cost.usage.dimensions import DIMENSIONS, dimension_lists
 from otel_cost.usage.keys import KEYS
 from otel_cost.usage.layout import DURATION, Attributes, Columns, Layout, Values
 from otel_cost.usage.prompts import Prompts
@@ -24,8 +24,14 @@ def _size(value: object) -> int:
     return 100 + len(value) if isinstance(value, str | bytes | tuple) else 100
 
 
+def _response_id(told: object) -> str:
+    if type(told) is str and len(told) <= _LONGEST_NAME and told.isascii():
+        return told
+    return as_text(told, _LONGEST_NAME)
+
+
 class Reader:
-    """`decode` turns a raw, hashable attribute value into a Python one."""
+    """`decode` turns a raw, hashable attribute value into a Python one, and `decode_all` a column of them."""
 
     def __init__(
         self,
@@ -33,11 +39,12 @@ class Reader:
         dimensions: DimensionSettings | None = None,
         hash_key: bytes = b"",
         decode: Callable[[Any], Any] = lambda value: value,
+        decode_all: Callable[[Sequence[Any]], list[Any]] = list,
     ) -> None:
         self._usage = usage = usage or UsageSettings()
         self._dimensions = dimensions = dimensions or DimensionSettings()
-        self._hash_key, self._decode = hash_key, decode
-        self._prompts = Prompts(hash_key, decode)
+        self._hash_key, self._decode, self._decode_all = hash_key, decode, decode_all
+        self._prompts = Prompts(hash_key, decode_all)
         self._max_tokens = usage.max_tokens
         self._aliases = dimensions.spellings
         fields = {field: (*usage.keys.get(field, ()), *keys) for field, keys in KEYS.items()}
@@ -62,8 +69,8 @@ class Reader:
         self._label = Memo[Any, str](lambda raw: as_text(decode(raw), longest), 30_000_000, _size).__getitem__
         self._count = Memo[Any, int](self._checked_count, 10_000_000, _size).__getitem__
 
-    def decoding(self, decode: Callable[[Any], Any]) -> "Reader":
-        return Reader(self._usage, self._dimensions, self._hash_key, decode)
+    def decoding(self, decode: Callable[[Any], Any], decode_all: Callable[[Sequence[Any]], list[Any]]) -> "Reader":
+        return Reader(self._usage, self._dimensions, self._hash_key, decode, decode_all)
 
     def dimensions_of(self, attributes: Attributes) -> dict[str, str]:
         layout = self.layout(tuple(attributes))
@@ -92,7 +99,8 @@ class Reader:
         source = kind.source
         span.is_tool = kind.is_tool
 
-        response_id = self._response_id(values[layout.at[layout.response_id_key]]) if layout.response_id_key else ""
+        id_key = layout.response_id_key
+        response_id = _response_id(self._decode(values[layout.at[id_key]])) if id_key else ""
 
         counts = [*map(self._count, values[layout.counts]), 0]  # the 0 stands for each count that the span lacks
         if not layout.blobs and min(counts) == 0:
@@ -122,17 +130,15 @@ class Reader:
 
         span.call = Call(source, usage, response_id, details)
 
-    def read_all(self, spans: Sequence[SpanFacts], scope: str, columns: Columns, layout: Layout) -> None:
-        """As `dimensions` and `read` for spans of one layout, and with their prompts. Columns are quicker than rows."""
+    def labels(self, columns: Columns, layout: Layout) -> dict[str, Sequence[str | None]]:
+        """As `dimensions` for spans of one layout, with a column for each. Columns are quicker than rows."""
         labels = [list(map(self._label, column)) for column in columns[layout.dimensions]]
-        if self._aliases or not all(map(all, labels)):
-            owners = map(self.dimensions, zip(*columns, strict=True), repeat(layout))
-        else:
-            owners = map(dict, map(zip, repeat(layout.dimension_names), zip(*labels, strict=True)))
-        for span, owner in zip(spans, owners, strict=False):
-            span.dimensions = owner
-        if not layout.may_be_a_call:
-            return
+        if not self._aliases and all(map(all, labels)):
+            return dict(zip(layout.dimension_names, labels, strict=True))
+        return dimension_lists(list(map(self.dimensions, zip(*columns, strict=True), repeat(layout))))
+
+    def read_all(self, spans: Sequence[SpanFacts], scope: str, columns: Columns, layout: Layout) -> None:
+        """As `read` for spans of one layout, and with their prompts."""
         if calls := self._plain_calls(scope, columns, layout):
             for span, call in zip(spans, calls, strict=True):
                 span.call = call
@@ -164,13 +170,8 @@ class Reader:
             for kind, usage in zip(kinds, usages, strict=True)
         ]
         key = layout.response_id_key
-        ids = map(self._response_id, columns[layout.at[key]]) if key else repeat("")
+        ids = map(_response_id, self._decode_all(columns[layout.at[key]])) if key else repeat("")
         return list(map(Call, told, usages, ids, repeat(NO_DETAILS), *self._prompts.measure(columns, layout)))
-
-    def _response_id(self, raw: Any) -> str:
-        told = self._decode(raw)
-        plain = type(told) is str and len(told) <= _LONGEST_NAME and told.isascii()
-        return told if plain else as_text(told, _LONGEST_NAME)
 
     def _kind(self, key: tuple[str, Layout, tuple[Any, ...]]) -> Kind:
         scope, layout, raw = key

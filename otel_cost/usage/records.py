@@ -1,6 +1,7 @@
 """What is kept of a span once it has been read.
 
-These records are stored by position in `span_facts`: add fields only at the end, with a default.
+`span_facts` stores `Source`, `Target`, `Details` and `Usage` by position. The first three can gain fields at the end,
+with a default; a new field of `Usage` needs a migration.
 """
 
 from enum import IntEnum
@@ -9,7 +10,7 @@ from typing import Any
 from msgspec import Struct
 
 
-class Usage(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+class Usage(Struct, frozen=True, gc=False):
     """A call's counts in disjoint parts: no token is in two fields."""
 
     input: int = 0
@@ -79,7 +80,7 @@ class Details(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False
 NO_DETAILS = Details()
 
 
-class Call(Struct, frozen=True, array_like=True, gc=False):
+class Call(Struct, frozen=True, gc=False):
     source: Source
     usage: Usage | None
     response_id: str = ""
@@ -90,7 +91,7 @@ class Call(Struct, frozen=True, array_like=True, gc=False):
     system_chars: int = 0
 
 
-class SpanFacts(Struct, array_like=True, omit_defaults=True, gc=False):
+class SpanFacts(Struct, gc=False):
     """One span. Times are Unix nanoseconds; `dimensions` are its own and `resource`, for a call, its resource's."""
 
     trace_id: bytes

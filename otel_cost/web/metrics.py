@@ -3,18 +3,21 @@
 import heapq
 from collections.abc import Iterator
 from threading import Lock
-from typing import Any
 
+import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from otel_cost.budgets.keeper import Keeper
 from otel_cost.budgets.status import statuses
 from otel_cost.errors import StoreUnavailable, UserError, did_you_mean
+from otel_cost.ledger import arrays, span_table
+from otel_cost.ledger.arrays import Vector
 from otel_cost.ledger.bookkeeper import Posted
 from otel_cost.ledger.books import Books
-from otel_cost.ledger.entries import Entry, Labels
+from otel_cost.ledger.entries import Labels
 from otel_cost.ledger.selection import dimension_names
+from otel_cost.ledger.sheet import Sheet, shared
 from otel_cost.money import PICO
 from otel_cost.usage.dimensions import DIMENSIONS, RESERVED
 from otel_cost.web.counters import Counters, Series
@@ -49,27 +52,21 @@ class CostMetrics(Collector):
         self._lock = Lock()
 
     def count(self, posted: Posted) -> None:
-        """Runs for every call, so it only adds up integers, and leaves the rest to once a group."""
-        groups: dict[tuple[Labels, Any, int], list[int]] = {}
-        owner = self._owner if self._owners else None
-        for entry in posted.entries:
-            correction = 0 if entry.reason == "new" else entry.sign
-            key = entry.labels, owner(entry) if owner else entry.dimensions.get("tenant"), correction
-            sums = groups.get(key)
-            if sums is None:
-                sums = groups[key] = [0, 0, 0]
-            sums[0] += entry.cost.total
-            # Spelled out, since calling `all_input` and `all_output` would add half to this loop's time.
-            if (used := entry.call.usage) is not None:
-                cache = used.cached + used.cached_audio + used.cache_write + used.cache_write_1h
-                sums[1] += used.input + used.input_audio + used.input_image + cache
-                sums[2] += used.output + used.reasoning + used.output_audio + used.output_image
-        with self._lock:
-            for (labels, whose, correction), sums in groups.items():
-                if labels.is_call:
-                    series = self._admit(labels, whose if owner else (whose or "",))
-                    for counters, amount in zip(self._counters, sums, strict=True):
-                        counters.add(series, -amount if correction < 0 else amount, moved=correction > 0)
+        for sheet in posted.sheets:
+            owners, owner_at = self._owners_of(sheet)
+            is_new = np.array([reason == "new" for reason in sheet.reasons.records])[sheet.reasons.at]
+            corrections = np.where(is_new, 0, sheet.signs)
+            keys = (sheet.labels.at.astype(np.int64) * len(owners) + owner_at) * 3 + corrections + 1
+            groups, group_at = arrays.numbered(arrays.from_vector(keys))
+            measures = sheet.totals, sheet.tokens("input_tokens"), sheet.tokens("output_tokens")
+            sums = [_sums(values, group_at, len(groups)) for values in measures]
+            with self._lock:
+                for key, *amounts in zip(groups.to_pylist(), *sums, strict=True):
+                    (labels_place, owner_place), correction = divmod(key // 3, len(owners)), key % 3 - 1
+                    if (labels := sheet.labels.records[labels_place]).is_call:
+                        series = self._admit(labels, owners[owner_place])
+                        for counters, amount in zip(self._counters, amounts, strict=True):
+                            counters.add(series, -amount if correction < 0 else amount, moved=correction > 0)
 
     def collect(self) -> Iterator[Metric]:
         with self._lock:
@@ -84,9 +81,21 @@ class CostMetrics(Collector):
         meaning = "Dollars that llm_cost_total shows under labels that a correction has since changed."
         yield GaugeMetricFamily("otel_cost_misplaced_usd", meaning, readings[0][1] / PICO)
 
-    def _owner(self, entry: Entry) -> Series:
-        own, look_up = entry.dimensions, self._directory.look_up
-        return own.get("tenant", ""), *[own.get(name) or look_up(name, own, entry.start) for name in self._owners]
+    def _owners_of(self, sheet: Sheet) -> tuple[list[Series], Vector]:
+        """The distinct owners, and each entry's place among them."""
+        if not self._owners:
+            tenants = span_table.dimensions_of(sheet.table).get("tenant")
+            if tenants is None:
+                return [("",)], np.zeros(len(sheet.table), int)
+            distinct, places = arrays.numbered(tenants.fill_null(""))
+            return [(tenant,) for tenant in distinct.to_pylist()], places
+        look_up, starts = self._directory.look_up, sheet.table["start_time"].to_pylist()
+        return shared(
+            [
+                (own.get("tenant", ""), *[own.get(name) or look_up(name, own, start) for name in self._owners])
+                for own, start in zip(span_table.owners_of(sheet.table), starts, strict=True)
+            ]
+        )
 
     def _admit(self, labels: Labels, owner: Series) -> Series:
         """The same labels always get the same series, so that a reversal finds its call."""
@@ -100,6 +109,13 @@ class CostMetrics(Collector):
                 self._series.add(series)
                 return series
         return (OVERFLOW,) * len(whole)
+
+
+def _sums(values: Vector, group_at: Vector, groups: int) -> list[int]:
+    fits = int(np.abs(values).max()) * len(values) < 2**63
+    sums = np.zeros(groups, np.int64 if fits else object)
+    np.add.at(sums, group_at, values.astype(sums.dtype))
+    return list(sums.tolist())
 
 
 class BudgetMetrics(Collector):

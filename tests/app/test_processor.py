@@ -299,7 +299,7 @@ def test_the_processor_and_the_receiver_agree_on_each_call_and_chained_they_coun
             stamps = stamps_of(from_app)
             assert stamps == stamps_of(direct.enrich(request.SerializeToString()).payload), name
             assert stamps == stamps_of(enriched.payload), name
-            spans += enriched.spans
+            spans.append(enriched.spans)
             if "cost_usd" in want:
                 wanted[name] = Decimal(want["cost_usd"])
                 on_spans[name] = sum(stamp.get("llm.cost.total_usd", 0) for stamp in stamps.values())

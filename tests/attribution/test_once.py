@@ -9,7 +9,7 @@ import pytest
 from otel_cost.attribution.verdicts import judge
 from otel_cost.ledger.bookkeeper import Bookkeeper
 from otel_cost.ledger.reports import report
-from tests.support.spans import NOON, call, facts, post, request, span
+from tests.support.spans import NOON, call, facts, post, request, span, unpacked
 
 ID = {"gen_ai.response.id": "chatcmpl-7Qm2Xw9Lk4Rt6Yb1Nc8V"}
 OTHER_ID = {"gen_ai.response.id": "chatcmpl-2Zp5Js8Ue1Ga4Wo7Ki0T"}
@@ -22,7 +22,7 @@ def billed(books):
     """The verdicts on the calls to bill, given each scope's spans. Every order of the spans must give the same."""
 
     def verdicts(**scopes):
-        told = facts(books, *(request(*spans, scope=scope) for scope, spans in scopes.items()))
+        told = unpacked(*facts(books, *(request(*spans, scope=scope) for scope, spans in scopes.items())))
         results = []
         for order in permutations(told):
             traces = {}

@@ -1,7 +1,6 @@
 from contextlib import ExitStack, contextmanager
 from decimal import Decimal
 
-import msgspec
 import pytest
 from click.testing import CliRunner
 from opentelemetry.exporter.otlp.proto.grpc.trace_exporter import OTLPSpanExporter as GrpcExporter
@@ -66,8 +65,7 @@ def by_team(**settings):
 
 
 def spans_known(books):
-    rows = books.store.query("SELECT hex(facts) FROM span_facts").rows
-    return len({span[1] for (facts,) in rows for span in msgspec.msgpack.decode(bytes.fromhex(facts))})
+    return books.store.query("SELECT uniqExact(span_id) FROM span_facts").rows[0][0]
 
 
 def listeners():

@@ -8,13 +8,14 @@ from msgspec.structs import replace
 from otel_cost.errors import StoreUnavailable, UserError
 from otel_cost.ledger.bookkeeper import Bookkeeper
 from otel_cost.ledger.doubles import find_doubles, reverse_doubles
-from otel_cost.ledger.entries import batch_of, post_entries
+from otel_cost.ledger.drafts import Drafts
 from otel_cost.ledger.migrations import migrate, migrations, statements
 from otel_cost.ledger.reports import report
 from otel_cost.ledger.reprice import reprice
 from otel_cost.ledger.selection import Selection, standing_entries
+from otel_cost.ledger.sheet import post_entries
 from otel_cost.times import Period
-from tests.support.spans import NOON, call, facts, post, request, span
+from tests.support.spans import NOON, call, facts, post, request, span, unpacked
 
 ALL = Selection()
 
@@ -45,10 +46,10 @@ def test_a_span_delivered_again_after_its_trace_is_forgotten_changes_nothing(boo
     agent = call(operation="invoke_agent", seconds=2, team="search")
     child = call(parent=agent)
     keeper = Bookkeeper(books)
-    posted = keeper.post(facts(books, request(agent, child))).entries
+    (posted,) = keeper.post(facts(books, request(agent, child))).sheets
     books.store.execute("TRUNCATE TABLE span_facts")
     books.store.execute("TRUNCATE TABLE cost_ledger")
-    columns = batch_of(posted).columns | {"posted_at": [int((time.time() - 9 * 86400) * 1e6)] * 2}
+    columns = posted.batch().columns | {"posted_at": [int((time.time() - 9 * 86400) * 1e6)] * 2}
     books.store.insert("cost_ledger", columns, "long ago")
     post(books, child)
     books.store.execute("TRUNCATE TABLE span_facts")
@@ -92,7 +93,9 @@ def test_an_entry_comes_back_as_it_was_posted(books_with):
     books = books_with(dimensions={"keys": {"squad": []}})
     told = {f"gen_ai.usage.{key}": count for count, key in enumerate(("cache_read_tokens", "cache_write_tokens"), 30)}
     told |= {"gen_ai.usage.audio.input_tokens": 5, "gen_ai.usage.reasoning_tokens": 7, "request_id": "r\t'1\\"}
-    (posted,) = post(books, call(told, model="cached", tenant="partner", squad="röd\n", failed=True)).entries
+    (read,) = unpacked(*facts(books, request(call(told, model="cached", tenant="partner", squad="röd\n", failed=True))))
+    posted = Drafts(books).entry(read, read.call, read.dimensions, "")
+    post_entries(books.store, [posted])
     (stored,) = standing(books)
     assert replace(stored, entry_id=0) == posted
 

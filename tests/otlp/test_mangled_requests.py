@@ -18,7 +18,7 @@ from otel_cost.otlp.signals import Signal, count_items
 from otel_cost.usage.records import Usage
 from tests.support.mangling import mangled_bytes, mangled_documents
 from tests.support.otlp_json import as_json
-from tests.support.spans import CARDS, DATA, call, request, span
+from tests.support.spans import CARDS, DATA, call, request, span, unpacked
 
 ROOT = span(tenant="acme")
 GOOD = request(call({"gen_ai.response.id": "chatcmpl-123456789012"}, parent=ROOT, team="a"), call(failed=True), ROOT)
@@ -57,11 +57,11 @@ def test_a_mangled_request_is_refused_or_else_priced_and_posted(tmp_path):
                 with pytest.raises(UserError):
                     enricher.read(payload)
                 return
-            assert count_items(Signal.TRACES, enriched.payload) == len(enriched.spans)
+            assert count_items(Signal.TRACES, enriched.payload) == enriched.spans.size
             # After a crash the ledger reads the spooled bytes, and must find the same spans in them.
-            again = enricher.read(enriched.payload).spans
-            assert [(one.span_id, one.call) for one in again] == [(one.span_id, one.call) for one in enriched.spans]
-            accepted.extend(enriched.spans)
+            first, again = unpacked(enriched.spans), unpacked(enricher.read(enriched.payload).spans)
+            assert [(one.span_id, one.call) for one in again] == [(one.span_id, one.call) for one in first]
+            accepted.append(enriched.spans)
 
         enrich()
         assert Bookkeeper(books).post(accepted).calls > 0
@@ -75,7 +75,7 @@ def test_an_attribute_with_no_key_or_no_value_shifts_no_other(books, faults):
         odd.attributes.insert(position, KeyValue(key="note", value={"int_value": 7}))
         odd.attributes[position].ClearField(fault)
     enriched = Enricher(books).enrich(request(plain, odd, plain))
-    assert [(one.dimensions["team"], one.call.usage) for one in enriched.spans] == [
+    assert [(one.dimensions["team"], one.call.usage) for one in unpacked(enriched.spans)] == [
         (team, Usage(1000, output=100)) for team in "bab"
     ]
     forwarded = ExportTraceServiceRequest.FromString(enriched.payload).resource_spans[0].scope_spans[0].spans[1]

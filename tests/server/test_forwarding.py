@@ -11,7 +11,7 @@ from otel_cost.ledger.bookkeeper import Bookkeeper
 from otel_cost.otlp.signals import Signal
 from tests.support.downstream import AWAY, REFUSAL, Downstream, Failure
 from tests.support.server import eventually, free_port, serving
-from tests.support.spans import CARDS, call, request
+from tests.support.spans import CARDS, call, request, unpacked
 
 both = pytest.mark.parametrize("scheme", ["grpc", "http"])
 
@@ -143,7 +143,7 @@ def test_a_span_that_the_ledger_refuses_does_not_cost_its_neighbours(serve, spoo
     bad, post = call(), Bookkeeper.post
 
     def refusing(self, spans):
-        if bad.span_id in ids(spans):
+        if bad.span_id in ids(unpacked(*spans)):
             raise StoreRefused("no")
         return post(self, spans)
 

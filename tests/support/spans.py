@@ -10,6 +10,7 @@ from opentelemetry.proto.common.v1.common_pb2 import AnyValue, KeyValue
 from opentelemetry.proto.trace.v1.trace_pb2 import Span, Status
 
 from otel_cost.ledger.bookkeeper import Bookkeeper
+from otel_cost.ledger.span_table import spans_of, unpack
 from otel_cost.otlp.enrich import Enricher
 from otel_cost.times import to_nanos
 from otel_cost.usage.dimensions import DIMENSIONS
@@ -63,7 +64,11 @@ def request(*spans, scope="app", resource=None):
 
 def facts(books, *requests):
     enricher = Enricher(books)
-    return [span for each in requests for span in enricher.read(each).spans]
+    return [enricher.read(each).spans for each in requests]
+
+
+def unpacked(*packs):
+    return spans_of(unpack(packs)[0])
 
 
 def post(books, *spans, scope="app", resource=None):

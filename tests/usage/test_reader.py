@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from msgspec.structs import astuple
 
 from otel_cost.config.calls import DimensionSettings, UsageSettings
+from otel_cost.usage.dimensions import dimension_lists
 from otel_cost.usage.keys import COUNT_KEYS
 from otel_cost.usage.reader import Reader
 from otel_cost.usage.records import SpanFacts, Usage
@@ -20,7 +21,8 @@ COUNTS = CHAT | {U + "input_tokens": 1000, U + "output_tokens": 100}
 def read(attributes, scope="app", reader=None, **usage):
     reader = reader or Reader(UsageSettings(**usage))
     span, layout = SpanFacts(b"t", b"s", b"", 1, 2, {}, {}), reader.layout(tuple(attributes))
-    reader.read_all([span], scope, [[value] for value in layout.values_of(attributes)], layout)
+    if layout.may_be_a_call:
+        reader.read_all([span], scope, [[value] for value in layout.values_of(attributes)], layout)
     return span.call
 
 
@@ -192,8 +194,9 @@ def test_spans_that_are_read_together_are_read_as_they_would_be_alone(scope, mor
     layout = reader.layout(tuple(told))
     rows = list(map(layout.values_of, attributes))
     together, alone = ([SpanFacts(b"t", b"s", b"", 1, 2, {}, {}) for _ in rows] for _ in range(2))
-    reader.read_all(together, scope, list(zip(*rows, strict=True)), layout)
+    columns = list(zip(*rows, strict=True))
+    assert reader.labels(columns, layout) == dimension_lists([reader.dimensions(row, layout) for row in rows])
+    reader.read_all(together, scope, columns, layout)
     for span, row in zip(alone, rows, strict=True):
-        span.dimensions = reader.dimensions(row, layout)
         reader.read(span, scope, row, layout)
     assert together == alone

@@ -1,0 +1,106 @@
+"""Steps between Python, numpy and Arrow. In an array of rows, -1 stands for none.
+
+None of them calls `pa.array`, which would take half a second to import pandas, only to see that it has no Series.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import DTypeLike, NDArray
+
+Vector: TypeAlias = NDArray[Any]
+Array: TypeAlias = Any  # pyarrow has no type annotations
+Table: TypeAlias = Any  # a RecordBatch
+
+
+def from_objects(values: Iterable[Any], kind: Any) -> Array:
+    return pa.scalar(values if isinstance(values, list) else list(values), pa.large_list(kind)).values
+
+
+def from_vector(values: Vector, present: Vector | None = None) -> Array:
+    """Records become strings of their bytes."""
+    kind = pa.binary(values.itemsize) if values.dtype.kind == "V" else pa.from_numpy_dtype(values.dtype)
+    data = _bits(values) if values.dtype == bool else pa.py_buffer(np.ascontiguousarray(values).view(np.uint8))
+    return pa.Array.from_buffers(kind, len(values), [None if present is None else _bits(present), data])
+
+
+def from_records(records: bytes, size: int, present: Vector) -> Array:
+    """The next `size` bytes for each row that is `present`, and null for the others, which take no room."""
+    offsets = np.concatenate([[0], present.cumsum() * size]).astype(np.int32)
+    buffers = [_bits(present), pa.py_buffer(offsets), pa.py_buffer(records)]
+    return pa.Array.from_buffers(pa.binary(), len(present), buffers)
+
+
+def to_vector(column: Array, kind: DTypeLike) -> Vector:
+    """The bytes of a column of numbers or of records, without a copy. Null records are left out."""
+    if not len(column):
+        return np.empty(0, kind)
+    *_, data = buffers = column.buffers()
+    if column.type == pa.binary():
+        first, last = np.frombuffer(buffers[1], np.int32)[[column.offset, column.offset + len(column)]]
+    else:
+        first, last = (row * column.type.byte_width for row in (column.offset, column.offset + len(column)))
+    return np.frombuffer(memoryview(data)[first:last], kind)
+
+
+def to_mask(column: Array) -> Vector:
+    """For a column of booleans with no nulls."""
+    return _unpacked(column, 1)
+
+
+def is_present(column: Array) -> Vector:
+    return _unpacked(column, 0) if column.null_count else np.ones(len(column), bool)
+
+
+def to_rows(column: Array) -> Vector:
+    rows = to_vector(column, np.int32)
+    return np.where(is_present(column), rows, -1) if column.null_count else rows
+
+
+def numbered(column: Array) -> tuple[Array, Vector]:
+    """The distinct values in the order in which they first come, and each row's place among them."""
+    encoded = column.dictionary_encode()
+    return encoded.dictionary, to_rows(encoded.indices)
+
+
+def take(column: Array, rows: Vector) -> Array:
+    return column.take(from_vector(rows, rows >= 0))
+
+
+def spread(column: Array, present: Vector) -> Array:
+    """Its values in the rows that are `present`, and null in the others."""
+    return column if len(column) == len(present) else take(column, np.where(present, present.cumsum() - 1, -1))
+
+
+def where(table: Table, wanted: Vector) -> Table:
+    return table if wanted.all() else table.filter(from_vector(wanted))
+
+
+def table_of(columns: dict[str, Array]) -> Table:
+    return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
+
+
+def columns_of(table: Table) -> dict[str, Array]:
+    return dict(zip(table.schema.names, table.columns, strict=True))
+
+
+def stack(tables: Sequence[Table]) -> Table:
+    """A column that only some of them have is null in the rows of the others."""
+    filled = [table for table in tables if len(table)]
+    if len(filled) < 2:
+        return (filled or tables)[0]
+    whole = pa.concat_tables([pa.Table.from_batches([table]) for table in filled], promote_options="default")
+    return table_of({name: pa.concat_arrays(column.chunks) for name, column in columns_of(whole).items()})
+
+
+def _bits(mask: Vector) -> Any:
+    return pa.py_buffer(np.packbits(mask, bitorder="little"))
+
+
+def _unpacked(column: Array, buffer: int) -> Vector:
+    if not len(column):
+        return np.empty(0, bool)
+    bits = np.unpackbits(np.frombuffer(column.buffers()[buffer], np.uint8), bitorder="little")
+    return bits[column.offset : column.offset + len(column)].view(bool)

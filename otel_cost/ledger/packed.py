@@ -1,0 +1,96 @@
+"""Spans as a few strings of bytes and lists, for their wait until the next post.
+
+Whoever has just read the spans packs them, while they are still in the processor's cache. Seconds later, each look at
+one of their objects would cost several times as much.
+"""
+
+import struct
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from msgspec.structs import astuple
+
+from otel_cost.ledger.arrays import Vector
+from otel_cost.pricing.cost import Terms
+from otel_cost.usage.records import NO_DETAILS, Source, SpanFacts, Usage
+
+NO_SPAN = bytes(8)  # the parent of a root
+HEAD = np.dtype(
+    [
+        *(("trace_id", "V16"), ("span_id", "V8"), ("parent_id", "V8"), ("start_time", "<i8"), ("end_time", "<i8")),
+        *(("is_tool", "?"), ("has_call", "?")),
+    ]
+)
+PROMPT = ("prompt_hash", "prompt_chars", "system_hash", "system_chars")
+# `span_facts` stores these bytes. A call with no usage has all zeros.
+NUMBERS = np.dtype([("usage", "<i8", 12), *((name, "<u8") for name in PROMPT), ("weight", "<f8"), ("failed", "<u8")])
+QUOTE = np.dtype(("<i8", 7))  # the amounts of a Cost
+
+_pack_numbers = struct.Struct("<12q4QdQ").pack
+_pack_quote = struct.Struct("<7q").pack
+_NO_USAGE = Usage()
+_NO_QUOTE = bytes(QUOTE.itemsize)
+_LARGEST = 2**63 - 1
+
+
+class Owners(NamedTuple):
+    """The dimensions on some of a request's spans."""
+
+    rows: Vector
+    labels: Mapping[str, Sequence[str | None]]
+
+
+class Packed(NamedTuple):
+    heads: Vector
+    owners: list[Owners]
+    # One for each call:
+    numbers: bytes
+    sources: list[Source]
+    resources: list[dict[str, str]]
+    response_ids: list[str | None]
+    details: list[bytes | None]
+    quotes: bytes
+    terms: list[Terms | None]  # None for a call that has no quote
+
+    @property
+    def size(self) -> int:
+        return len(self.heads)
+
+
+def pack(heads: Vector, owners: list[Owners], spans: Mapping[int, SpanFacts]) -> Packed:
+    """`spans` are by their rows in `heads`, in that order, and include every call and tool."""
+    numbers, sources, resources, response_ids, details, quotes, terms = [], [], [], [], [], [], []
+    for span in spans.values():
+        if call := span.call:
+            numbers.append(
+                _pack_numbers(
+                    *astuple(call.usage or _NO_USAGE),
+                    call.prompt_hash,
+                    call.prompt_chars,
+                    call.system_hash,
+                    call.system_chars,
+                    span.sample_weight,
+                    span.failed,
+                )
+            )
+            sources.append(call.source)
+            resources.append(span.resource)
+            response_ids.append(call.response_id or None)
+            details.append(None if call.details is NO_DETAILS else msgspec.msgpack.encode(call.details))
+            if (cost := span.quote) and cost.total <= _LARGEST and cost.list_total <= _LARGEST:
+                quotes.append(
+                    _pack_quote(
+                        cost.input, cost.cached, cost.cache_write, cost.output, cost.other, cost.total, cost.list_total
+                    )
+                )
+                terms.append(cost.terms)
+            else:
+                quotes.append(_NO_QUOTE)
+                terms.append(None)
+    rows = np.fromiter(spans, int, len(spans))
+    heads["start_time"][rows] = [span.start for span in spans.values()]  # the record of a stream's end tells its own
+    heads["is_tool"][rows] = [span.is_tool for span in spans.values()]
+    heads["has_call"][rows] = [span.call is not None for span in spans.values()]
+    return Packed(heads, owners, b"".join(numbers), sources, resources, response_ids, details, b"".join(quotes), terms)

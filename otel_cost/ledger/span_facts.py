@@ -1,0 +1,85 @@
+"""A table of spans on its way into and out of `span_facts`."""
+
+import secrets
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from otel_cost.ledger import arrays, span_table
+from otel_cost.ledger.arrays import Array, Table, Vector
+from otel_cost.ledger.literals import literal
+from otel_cost.ledger.store import Batch, Column, Repeated, Store
+from otel_cost.usage.dimensions import dimension_lists
+
+_BETWEEN = b"\xff"  # it is in no UTF-8 text
+_STRINGS = {
+    "trace_id": pa.binary(16),
+    "span_id": pa.binary(8),
+    "parent_id": pa.binary(8),
+    "source": pa.binary(),
+    "resource": pa.binary(),
+    "numbers": pa.binary(),
+    "response_id": pa.string(),
+    "details": pa.binary(),
+}
+_NUMBERS = {"start_time": np.int64, "end_time": np.int64, "is_tool": bool}
+
+
+class Writer(NamedTuple):
+    id: int
+    spans: int
+    first: int
+    last: int
+
+
+def writers(store: Store) -> list[Writer]:
+    sql = "SELECT writer, count(), min(last_end), max(last_end) FROM span_facts GROUP BY writer"
+    return [Writer(*row) for row in store.query(sql).rows]
+
+
+def batch_of(spans: Table, trace_at: Vector, writer: int) -> Batch:
+    last_ends = np.zeros(trace_at.max() + 1, np.int64)
+    np.maximum.at(last_ends, trace_at, arrays.to_vector(spans["end_time"], np.int64))
+    columns: dict[str, Column] = {"writer": np.full(len(spans), writer, np.uint64), "last_end": last_ends[trace_at]}
+    for name in (*_STRINGS, *_NUMBERS):
+        if (column := spans[name]).null_count < len(spans):
+            columns[name] = column.fill_null("") if column.null_count else column
+    for name in columns.keys() & {"source", "resource"}:
+        columns[name] = columns[name].dictionary_encode()
+    if dimensions := span_table.dimensions_of(spans):
+        names = _BETWEEN.join(name.encode() for name in dimensions)
+        columns["dimension_names"] = Repeated([names], np.zeros(len(spans), np.int32))
+        values = (column.view(pa.binary()) for column in dimensions.values())
+        columns["dimensions"] = pc.binary_join_element_wise(*values, pa.scalar(_BETWEEN), null_handling="replace")
+    return Batch("span_facts", columns, secrets.token_hex(16))
+
+
+def fetch(store: Store, window: tuple[int, int], traces: Collection[bytes], response_ids: Collection[str]) -> Table:
+    """The spans of these traces or responses that were posted with a `last_end` in `window`, and perhaps others."""
+    keys = [int.from_bytes(trace_id[8:], "little") ^ int.from_bytes(trace_id[:8], "little") for trace_id in traces]
+    key = "bitXor(reinterpretAsUInt64(substring(trace_id, 9)), reinterpretAsUInt64(substring(trace_id, 1, 8)))"
+    wanted = [f"{key} IN {keys}"] if keys else []
+    if response_ids:
+        wanted.append(f"response_id IN {literal(response_ids)}")
+    strings = (*_STRINGS, "dimension_names", "dimensions")
+    sql = f"""
+        SELECT {", ".join(f"hex({name})" for name in strings)}, {", ".join(_NUMBERS)} FROM span_facts
+        WHERE last_end BETWEEN {window[0]} AND {window[1]} AND ({" OR ".join(wanted)})"""
+    rows = store.query(sql).rows
+    found = {name: [row[at] for row in rows] for at, name in enumerate((*strings, *_NUMBERS))}
+    found |= {name: [bytes.fromhex(text) or None for text in found[name]] for name in strings}
+    columns: dict[str, Array] = {name: arrays.from_objects(found[name], kind) for name, kind in _STRINGS.items()}
+    columns |= {name: arrays.from_vector(np.array(found[name], kind)) for name, kind in _NUMBERS.items()}
+    lists = dimension_lists(list(map(_owner, found["dimension_names"], found["dimensions"])))
+    dimensions = {name: arrays.from_objects(values, pa.string()) for name, values in lists.items()}
+    return span_table.with_dimensions(columns, dimensions)
+
+
+def _owner(names: bytes | None, values: bytes | None) -> dict[str, str]:
+    if not names or not values:
+        return {}
+    pairs = zip(names.split(_BETWEEN), values.split(_BETWEEN), strict=True)
+    return {name.decode(): value.decode() for name, value in pairs if value}

@@ -1,0 +1,125 @@
+"""What a post works out in columns is what judging and drafting each span would give."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from msgspec.structs import replace
+
+from otel_cost.attribution.verdicts import judge
+from otel_cost.ledger.bookkeeper import Bookkeeper
+from otel_cost.ledger.family import Family
+from otel_cost.ledger.packed import HEAD, NO_SPAN, Owners, pack
+from otel_cost.ledger.reports import report
+from otel_cost.ledger.selection import Selection, standing_entries
+from otel_cost.ledger.span_table import spans_of, unpack
+from otel_cost.usage.dimensions import dimension_lists
+from otel_cost.usage.records import Call, Details, Role, Source, SpanFacts, Target, Usage
+from tests.attribution.test_properties import singles
+from tests.support.spans import call, facts, post, request, span, unpacked
+
+DIMENSIONS = st.dictionaries(st.sampled_from(["team", "user"]), st.sampled_from("abç"))
+SOURCES = [Source(Target("p", "m"), scope="one")] * 8 + [Source(Target("p", "m"), scope="two")]
+CALLS = st.builds(
+    Call,
+    st.sampled_from([*SOURCES, Source(Target("p", "m"), Role.AGENT, scope="one")]),
+    st.sampled_from([None, Usage(10, output=1), Usage(20, output=2)]),
+    st.sampled_from(["", "", "", "chatcmpl-aaaaaaaaaaaaaaaa", "chatcmpl-bbbbbbbbbbbbbbbb"]),
+    st.sampled_from([Details(), Details(request_id="r", system_prompt_tokens=3)]),
+    st.sampled_from([0, 2**64 - 1]),
+)
+IDS = [bytes([n]) * 8 for n in range(1, 9)]
+
+
+@st.composite
+def spans(draw):
+    """A parent is nothing, a span that may be in the trace (even the span itself), or one that is missing."""
+    place, told = draw(st.integers(0, 6)), draw(st.none() | CALLS)
+    ids = bytes([draw(st.integers(0, 1))]) * 16, IDS[place], draw(st.sampled_from([b"", b"", *IDS]))
+    own, resource = draw(DIMENSIONS), draw(DIMENSIONS) if told else {}
+    return SpanFacts(*ids, place + 1, 20 - place, own, resource, told, bool(told) and draw(st.booleans()))
+
+
+def packed(drawn):
+    rows = [(one.trace_id, one.span_id, one.parent_id or NO_SPAN, one.start, one.end, 0, 0) for one in drawn]
+    owners = Owners(np.arange(len(drawn)), dimension_lists([one.dimensions for one in drawn]))
+    return pack(np.array(rows, HEAD), [owners], dict(enumerate(drawn)))
+
+
+def verdicts(drawn):
+    traces = {}
+    for one in drawn:
+        traces.setdefault(one.trace_id, {}).setdefault(one.span_id, one)
+    return {(each.span.trace_id, each.span.span_id): each for each in judge(traces.values())}
+
+
+@given(st.lists(st.lists(spans(), max_size=5), min_size=1, max_size=3))
+def test_spans_come_out_of_a_table_as_they_went_in(requests):
+    assert unpacked(*map(packed, requests)) == [one for drawn in requests for one in drawn]
+
+
+@settings(max_examples=600, deadline=None)
+@given(st.lists(spans(), max_size=5), st.lists(spans(), min_size=1, max_size=6))
+def test_the_calls_of_plain_traces_get_the_verdicts_that_weighing_gives(earlier, new):
+    family = Family(unpack([packed(earlier)])[0], unpack([packed(new)])[0])
+    before, after = verdicts(earlier), verdicts(earlier + new)
+    assert len(family.spans) == len({(one.trace_id, one.span_id) for one in earlier + new})
+
+    plain = family.is_call & ~family.tangled()
+    owned = {(one.trace_id, one.span_id): one for one in spans_of(family.owned(plain))}
+    for key, one in owned.items():
+        assert (one.call, one.dimensions, "") == (after[key].call, after[key].dimensions, after[key].dropped)
+    changed = spans_of(family.owned(family.changed_hands(plain & ~family.is_new)))
+    assert {(one.trace_id, one.span_id) for one in changed} == {
+        key for key in owned.keys() & before if before[key] != after[key]
+    }
+
+
+def test_a_call_far_beneath_its_owner_still_finds_it(books):
+    line = [span(team="search", seconds=5)]
+    for _ in range(50):
+        line.append(span(parent=line[-1], seconds=5))
+    post(books, *line, *(call(parent=above) for above in line[29:35]), call(parent=line[-1]))
+    assert [(row["team"], row["calls"]) for row in report(books, ["team"]).rows] == [("search", 7)]
+
+
+@pytest.mark.parametrize("at_once", [7, 1000])
+def test_quoted_calls_get_the_entries_that_they_would_get_one_by_one(books_with, at_once):
+    books, requests = books_with(rate_cards=[], dimensions={"keys": {"host": ["server.address"]}}), singles(1)
+
+    def entries(packs):
+        keeper = Bookkeeper(books)
+        for first in range(0, len(packs[: 40 * at_once]), at_once):
+            keeper.post(packs[first : first + at_once])
+        found = [replace(each, entry_id=0) for block in standing_entries(books, Selection()) for each in block]
+        books.store.execute("TRUNCATE TABLE span_facts")
+        books.store.execute("TRUNCATE TABLE cost_ledger")
+        return {(each.trace_id, each.span_id): each for each in found}
+
+    quoted = facts(books, *requests)
+    assert sum(terms is not None for each in quoted for terms in each.terms) > 100
+    assert entries(quoted) == entries([each._replace(terms=[None] * len(each.terms)) for each in quoted])
+
+
+def test_one_response_id_on_every_answer_brings_only_a_few_earlier_spans_into_a_post(books, monkeypatch):
+    def answers(first, count):
+        told = {"gen_ai.response.id": "chatcmpl-from-a-stand-in-provider"}
+        made = [call(told, input=1000 + n) for n in range(first, first + count)]
+        for n, each in enumerate(made, first):
+            each.start_time_unix_nano += n * 10**10
+            each.end_time_unix_nano += n * 10**10
+        return facts(books, request(*made))
+
+    keeper, sizes, tangled = Bookkeeper(books), [], Family.tangled
+    monkeypatch.setattr(Family, "tangled", lambda family: sizes.append(len(family.spans)) or tangled(family))
+    keeper.post(answers(0, 300))
+    keeper.post(answers(300, 1))
+    assert (sizes, report(books).total["calls"]) == ([300, 65], 301)
+
+
+def test_an_amount_too_large_for_64_bits_is_exact(books_with, tmp_path):
+    cards = tmp_path / "dear.yaml"
+    cards.write_text("rate_cards: {acme: {plain: {input_per_1m: 90000, output_per_1m: 0.000001}}}")
+    books = books_with(rate_cards=[cards])
+    post(books, call(input=10**9, output=1), call(input=1, output=1))
+    assert str(report(books).total["cost_usd"]) == "90000000.090000000002"
