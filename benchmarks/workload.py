@@ -2,8 +2,10 @@
 
 import json
 import random
+import statistics
 import time
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -174,10 +176,13 @@ class Workload:
 
 
 def plain_read(workload: Workload, requests: int = 250) -> float:
-    """CPU microseconds a span to decode it, put every attribute in a dict, and encode it again."""
-    payloads = [payload for (payload, _), _ in zip(workload.requests(), range(requests), strict=False)]
-    began = time.thread_time()
-    for payload in payloads:
+    """CPU microseconds a span to decode it, put every attribute in a dict, and encode it again.
+
+    The median request counts: the machine is often slow for a moment after a load, which would flatter every ratio.
+    """
+    seconds = []
+    for payload, _ in islice(workload.requests(), requests):
+        began = time.thread_time()
         message = ExportTraceServiceRequest.FromString(payload)
         for group in message.resource_spans:
             for scope in group.scope_spans:
@@ -186,4 +191,5 @@ def plain_read(workload: Workload, requests: int = 250) -> float:
                         each.key: getattr(each.value, each.value.WhichOneof("value") or "") for each in span.attributes
                     }
         message.SerializeToString()
-    return (time.thread_time() - began) * 1e6 / (requests * SPANS_A_REQUEST)
+        seconds.append(time.thread_time() - began)
+    return statistics.median(seconds) * 1e6 / SPANS_A_REQUEST

@@ -125,7 +125,7 @@ SETTINGS non_replicated_deduplication_window = 1000, deduplicate_merge_projectio
     fsync_after_insert = 1, fsync_part_directory = 1, min_rows_to_fsync_after_merge = 1, min_bytes_for_wide_part = 100000000;
 
 -- What recent spans told, so that a late parent or duplicate finds them after a restart. It holds no prompt text.
--- One row a span. Only a call has the columns from `source` to `details`.
+-- One row a span, but for `riders`. Only a call has the columns from `source` to `details`.
 CREATE TABLE IF NOT EXISTS span_facts
 (
     writer UInt64,
@@ -144,6 +144,7 @@ CREATE TABLE IF NOT EXISTS span_facts
     details String COMMENT 'a Details record in MessagePack',
     dimension_names LowCardinality(String) COMMENT 'with the byte FF between',
     dimensions String COMMENT 'their values on the span itself, likewise',
+    riders String COMMENT 'the ids and times of spans of its trace that tell nothing else, as ledger/span_facts.py has them' CODEC(NONE),
 
     PROJECTION by_writer (SELECT writer, count(), min(last_end), max(last_end) GROUP BY writer)
 )

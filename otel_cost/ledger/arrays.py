@@ -1,7 +1,4 @@
-"""Steps between Python, numpy and Arrow. In an array of rows, -1 stands for none.
-
-None of them calls `pa.array`, which would take half a second to import pandas, only to see that it has no Series.
-"""
+"""Steps between Python, numpy and Arrow. In an array of rows, -1 stands for none."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
@@ -16,7 +13,7 @@ Table: TypeAlias = Any  # a RecordBatch
 
 
 def from_objects(values: Iterable[Any], kind: Any) -> Array:
-    return pa.scalar(values if isinstance(values, list) else list(values), pa.large_list(kind)).values
+    return pa.array(values if isinstance(values, list) else list(values), kind)
 
 
 def from_vector(values: Vector, present: Vector | None = None) -> Array:
@@ -26,11 +23,11 @@ def from_vector(values: Vector, present: Vector | None = None) -> Array:
     return pa.Array.from_buffers(kind, len(values), [None if present is None else _bits(present), data])
 
 
-def from_records(records: bytes, size: int, present: Vector) -> Array:
-    """The next `size` bytes for each row that is `present`, and null for the others, which take no room."""
-    offsets = np.concatenate([[0], present.cumsum() * size]).astype(np.int32)
-    buffers = [_bits(present), pa.py_buffer(offsets), pa.py_buffer(records)]
-    return pa.Array.from_buffers(pa.binary(), len(present), buffers)
+def from_records(records: bytes, size: int, counts: Vector) -> Array:
+    """Each row takes the next so many records of `size` bytes. If `counts` are booleans, a row with none is null."""
+    offsets = np.concatenate([[0], counts.cumsum() * size]).astype(np.int32)
+    buffers = [_bits(counts) if counts.dtype == bool else None, pa.py_buffer(offsets), pa.py_buffer(records)]
+    return pa.Array.from_buffers(pa.binary(), len(counts), buffers)
 
 
 def to_vector(column: Array, kind: DTypeLike) -> Vector:

@@ -14,14 +14,13 @@ _UNITS = {"3": "ms", "6": "us", "9": "ns"}
 _MONEY = pa.decimal128(38, 12)
 
 
-def arrow_stream(columns: Columns, types: dict[str, str]) -> bytes:
+def arrow_stream(columns: Columns, types: dict[str, str]) -> memoryview:
     """`types` are ClickHouse's, without LowCardinality and the like."""
     batch = table_of({name: _column(values, types[name]) for name, values in columns.items()})
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema) as writer:
         writer.write_batch(batch)
-    payload: bytes = sink.getvalue().to_pybytes()
-    return payload
+    return memoryview(sink.getvalue())
 
 
 def _column(values: Column, kind: str) -> Array:

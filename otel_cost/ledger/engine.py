@@ -44,7 +44,7 @@ class Engine:
         except Exception as error:
             raise StoreUnavailable(f"{folder}: cannot open the ledger: {_first_line(error)}") from None
 
-    def run(self, action: str, sql: str, payload: bytes) -> Generator[bytes, None, None]:
+    def run(self, action: str, sql: str, payload: bytes | memoryview) -> Generator[bytes, None, None]:
         """Does one of `query`, `stream`, `untrusted` or `insert`, and yields the result in parts."""
         with self._connection(keep=action != "untrusted") as connection:
             if action == "insert":
@@ -58,7 +58,7 @@ class Engine:
                     connection.query(_UNTRUSTED)
                 yield connection.query(sql, RESULT_FORMAT).bytes()
 
-    def _insert(self, connection: Any, sql: str, payload: bytes) -> None:
+    def _insert(self, connection: Any, sql: str, payload: bytes | memoryview) -> None:
         """Not by chdb's `send_insert`, which reports success whatever goes wrong at its end, even a full disk."""
         table, (target, _, settings) = sql.split()[2], sql.partition(" SETTINGS ")
         began = int(time.time())

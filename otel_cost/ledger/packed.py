@@ -17,6 +17,7 @@ from otel_cost.pricing.cost import Terms
 from otel_cost.usage.records import NO_DETAILS, Source, SpanFacts, Usage
 
 NO_SPAN = bytes(8)  # the parent of a root
+SPANS_A_CALL = 4  # a call takes as much memory as this many other spans
 HEAD = np.dtype(
     [
         *(("trace_id", "V16"), ("span_id", "V8"), ("parent_id", "V8"), ("start_time", "<i8"), ("end_time", "<i8")),
@@ -57,6 +58,11 @@ class Packed(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.heads)
+
+    @property
+    def weight(self) -> int:
+        """About how many calls would take as much memory."""
+        return 1 + len(self.sources) + (self.size - len(self.sources)) // SPANS_A_CALL
 
 
 def pack(heads: Vector, owners: list[Owners], spans: Mapping[int, SpanFacts]) -> Packed:

@@ -15,12 +15,12 @@ from otel_cost.attribution.pairs import SHORTEST_UNIQUE_ID
 from otel_cost.ledger import arrays, span_facts
 from otel_cost.ledger.arrays import Array, Table, Vector
 from otel_cost.ledger.family import Family
+from otel_cost.ledger.packed import SPANS_A_CALL
 from otel_cost.ledger.span_table import QUOTE_COLUMNS
 from otel_cost.ledger.store import Batch, Store
 from otel_cost.times import DAY, LAST_NANOSECOND, SECOND
 
-_FEW_SPANS = 100_000  # about as many as one look-up should have to scan before a span's own start
-_CALL_WEIGHT = 4  # a call takes as much memory as this many other spans
+_FEW_ROWS = 100_000  # about as many as one look-up should have to scan before a span's own start
 _MOST_LINKS = 8  # how far to follow response ids and trace ids in the store
 _MOST_SHARERS = 64  # a stand-in or a gateway may give every answer one id
 _RUN_SPANS = 20_000  # smaller runs are joined
@@ -37,7 +37,7 @@ class _Run(NamedTuple):
 
     @classmethod
     def of(cls, spans: Table, traces: Array, trace_at: Vector) -> "_Run":
-        weights = np.bincount(trace_at, np.where(arrays.is_present(spans["source"]), _CALL_WEIGHT, 1))
+        weights = np.bincount(trace_at, np.where(arrays.is_present(spans["source"]), SPANS_A_CALL, 1))
         return cls(spans, traces, trace_at, _links(spans), weights)
 
     def only(self, kept: Vector) -> "_Run":
@@ -56,7 +56,7 @@ def _links(spans: Table) -> Array:
 
 class Recent:
     def __init__(self, store: Store, capacity: int) -> None:
-        self._store, self._capacity = store, capacity * _CALL_WEIGHT
+        self._store, self._capacity = store, capacity * SPANS_A_CALL
         self._writer = secrets.randbits(63)
         self._runs: list[_Run] = []
         self.horizon = 0
@@ -157,11 +157,11 @@ class Recent:
         """Moves the horizon past what others have stored, and says how long before a span to look for its relatives."""
         writers = span_facts.writers(self._store)
         self.horizon = max([self.horizon, *(each.last for each in writers if each.id != self._writer)])
-        stored = sum(each.spans for each in writers)
-        if stored <= _FEW_SPANS:
+        stored = sum(each.rows for each in writers)
+        if stored <= _FEW_ROWS:
             return LAST_NANOSECOND
         covered = max(each.last for each in writers) - min(each.first for each in writers)
-        return min(DAY, max(5 * SECOND, covered * _FEW_SPANS // stored))
+        return min(DAY, max(5 * SECOND, covered * _FEW_ROWS // stored))
 
 
 def _places(columns: list[Array], among: Array) -> Vector:

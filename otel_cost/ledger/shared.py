@@ -38,7 +38,7 @@ class SharedEngine:
         self._claiming = Lock()
         self._closed = False
 
-    def run(self, action: str, sql: str, payload: bytes = b"") -> Iterator[bytes]:
+    def run(self, action: str, sql: str, payload: bytes | memoryview = b"") -> Iterator[bytes]:
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while not (host := self._claim()):
             begun = False
@@ -80,7 +80,7 @@ class SharedEngine:
                         fcntl.flock(self._lock_file, fcntl.LOCK_UN)
             return self._host
 
-    def _ask(self, action: str, sql: str, payload: bytes) -> Iterator[bytes]:
+    def _ask(self, action: str, sql: str, payload: bytes | memoryview) -> Iterator[bytes]:
         with socket.socket(socket.AF_UNIX) as line:
             line.connect(os.path.join(os.fsencode(self._folder), os.pread(self._lock_file, 4096, 0) or b"socket"))
             connection = Connection(line.detach())

@@ -26,11 +26,13 @@ _STRINGS = {
     "details": pa.binary(),
 }
 _NUMBERS = {"start_time": np.int64, "end_time": np.int64, "is_tool": bool}
+# A span that tells nothing but its place in the trace rides on another's row, since each row costs every merge.
+_RIDER = np.dtype([("span_id", "V8"), ("parent_id", "V8"), ("start_time", "<i8"), ("end_time", "<i8")])
 
 
 class Writer(NamedTuple):
     id: int
-    spans: int
+    rows: int
     first: int
     last: int
 
@@ -43,7 +45,11 @@ def writers(store: Store) -> list[Writer]:
 def batch_of(spans: Table, trace_at: Vector, writer: int) -> Batch:
     last_ends = np.zeros(trace_at.max() + 1, np.int64)
     np.maximum.at(last_ends, trace_at, arrays.to_vector(spans["end_time"], np.int64))
+    has_row, riders = _seat(spans, trace_at)
+    spans, trace_at = arrays.where(spans, has_row), trace_at[has_row]
     columns: dict[str, Column] = {"writer": np.full(len(spans), writer, np.uint64), "last_end": last_ends[trace_at]}
+    if not has_row.all():
+        columns["riders"] = riders
     for name in (*_STRINGS, *_NUMBERS):
         if (column := spans[name]).null_count < len(spans):
             columns[name] = column.fill_null("") if column.null_count else column
@@ -57,6 +63,23 @@ def batch_of(spans: Table, trace_at: Vector, writer: int) -> Batch:
     return Batch("span_facts", columns, secrets.token_hex(16))
 
 
+def _seat(spans: Table, trace_at: Vector) -> tuple[Vector, Array]:
+    """Which spans need a row, and the riders on each of those. A trace's riders are all on its first span."""
+    told = [spans["source"], *span_table.dimensions_of(spans).values()]
+    has_row = np.any([arrays.to_mask(spans["is_tool"]), *map(arrays.is_present, told)], axis=0)
+    firsts = np.full(trace_at.max() + 1, len(spans))
+    np.minimum.at(firsts, trace_at, np.arange(len(spans)))
+    carriers = firsts[trace_at]
+    has_row[carriers] = True
+    rows = np.flatnonzero(~has_row)
+    rows = rows[np.argsort(carriers[rows], kind="stable")]
+    riders = np.empty(len(rows), _RIDER)
+    for name in _RIDER.names or ():
+        riders[name] = arrays.to_vector(spans[name], _RIDER[name])[rows]
+    counts = np.bincount(carriers[rows], minlength=len(spans))[has_row]
+    return has_row, arrays.from_records(riders.tobytes(), _RIDER.itemsize, counts)
+
+
 def fetch(store: Store, window: tuple[int, int], traces: Collection[bytes], response_ids: Collection[str]) -> Table:
     """The spans of these traces or responses that were posted with a `last_end` in `window`, and perhaps others."""
     keys = [int.from_bytes(trace_id[8:], "little") ^ int.from_bytes(trace_id[:8], "little") for trace_id in traces]
@@ -64,7 +87,7 @@ def fetch(store: Store, window: tuple[int, int], traces: Collection[bytes], resp
     wanted = [f"{key} IN {keys}"] if keys else []
     if response_ids:
         wanted.append(f"response_id IN {literal(response_ids)}")
-    strings = (*_STRINGS, "dimension_names", "dimensions")
+    strings = (*_STRINGS, "dimension_names", "dimensions", "riders")
     sql = f"""
         SELECT {", ".join(f"hex({name})" for name in strings)}, {", ".join(_NUMBERS)} FROM span_facts
         WHERE last_end BETWEEN {window[0]} AND {window[1]} AND ({" OR ".join(wanted)})"""
@@ -75,7 +98,16 @@ def fetch(store: Store, window: tuple[int, int], traces: Collection[bytes], resp
     columns |= {name: arrays.from_vector(np.array(found[name], kind)) for name, kind in _NUMBERS.items()}
     lists = dimension_lists(list(map(_owner, found["dimension_names"], found["dimensions"])))
     dimensions = {name: arrays.from_objects(values, pa.string()) for name, values in lists.items()}
-    return span_table.with_dimensions(columns, dimensions)
+    riders = _riders(columns["trace_id"], [each or b"" for each in found["riders"]])
+    return arrays.stack([span_table.with_dimensions(columns, dimensions), riders])
+
+
+def _riders(trace_ids: Array, stored: list[bytes]) -> Table:
+    riders = np.frombuffer(b"".join(stored), _RIDER)
+    carriers = np.arange(len(stored)).repeat([len(each) // _RIDER.itemsize for each in stored])
+    columns = {name: arrays.from_vector(riders[name]) for name in _RIDER.names or ()}
+    columns["is_tool"] = arrays.from_vector(np.zeros(len(riders), bool))
+    return arrays.table_of({"trace_id": arrays.take(trace_ids, carriers), **columns})
 
 
 def _owner(names: bytes | None, values: bytes | None) -> dict[str, str]:

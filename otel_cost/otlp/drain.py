@@ -119,7 +119,8 @@ class Drain(ABC):
         self._replay()
         self.spool.wait_past(self.lane.position, 1, self.stopping)
         if self.lane.position < self.spool.end:
-            self.lane.advance(self.deliver_from(self.lane.position))
+            if (position := self.deliver_from(self.lane.position)) != self.lane.position:
+                self.lane.advance(position)
             self.oldest = None
 
     def _replay(self) -> None:

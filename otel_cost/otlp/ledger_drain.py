@@ -20,8 +20,7 @@ from otel_cost.otlp.spool import Spool
 
 # A post has a fixed cost, so it waits for company: longer under load, but never so long that a call shows late.
 _QUIET_SECONDS, _BUSY_SECONDS = 1.0, 2.0
-_BUSY_SPANS, _BATCH_SPANS = 5_000, 50_000
-_SLOW_SPANS, _MOST_HELD = 80_000, 120_000
+_BUSY, _BATCH, _SLOW, _MOST_HELD = 5_000, 50_000, 80_000, 120_000  # in the unit of `Packed.weight`
 _SLOW_BYTES = 256 << 20
 _LONGEST_PUSH = 1.0
 _MOST_SEARCHES = 64
@@ -47,7 +46,7 @@ class LedgerDrain(Drain):
         self._enricher, self._books, self._subscribers = enricher, books, subscribers
         self._bookkeeper = Bookkeeper(books)
         self._held: dict[int, _Facts] = {}
-        self._unposted = 0  # spans in `_held`, and taken from it but not yet posted
+        self._unposted = 0  # the weight in `_held`, and taken from it but not yet posted
         self._taken = 0
         self._progress = threading.Condition()
         self._searches = 0
@@ -57,13 +56,13 @@ class LedgerDrain(Drain):
         with self._progress:
             if self._unposted < _MOST_HELD:
                 self._held[record.position] = _Facts(record.position, record.end, record.received, spans)
-                self._unposted += spans.size + 1
+                self._unposted += spans.weight
 
     def wait_if_behind(self) -> None:
         """Slows a sender to the ledger's pace. While the store is away that would gain nothing."""
         with self._progress:
             self._progress.wait_for(
-                lambda: self.fault or (self._unposted < _SLOW_SPANS and self.spool.backlog(self.lane) < _SLOW_BYTES),
+                lambda: self.fault or (self._unposted < _SLOW and self.spool.backlog(self.lane) < _SLOW_BYTES),
                 _LONGEST_PUSH,
             )
 
@@ -85,8 +84,8 @@ class LedgerDrain(Drain):
 
     def _gather(self, position: int) -> tuple[list[_Facts], int]:
         batch: list[_Facts] = []
-        spans, began = 0, time.monotonic()
-        while spans < _BATCH_SPANS:
+        weight, began = 0, time.monotonic()
+        while weight < _BATCH:
             end = self.spool.end
             if position < end:
                 facts = self._facts_at(position)
@@ -96,9 +95,9 @@ class LedgerDrain(Drain):
                         self.oldest = facts.received
                         began = time.monotonic() - max(0, time.time_ns() - facts.received) / 1e9
                     batch.append(facts)
-                    spans += facts.spans.size
+                    weight += facts.spans.weight
                 continue
-            left = began + (_BUSY_SECONDS if spans >= _BUSY_SPANS else _QUIET_SECONDS) - time.monotonic()
+            left = began + (_BUSY_SECONDS if weight >= _BUSY else _QUIET_SECONDS) - time.monotonic()
             if left <= 0 or not batch or self.stopping.is_set() or self.spool.size > self.spool.limit // 2:
                 break
             self.stopping.wait(min(left, 0.1))
@@ -112,7 +111,7 @@ class LedgerDrain(Drain):
                 spans = self._read(record.payload) if record.signal is Signal.TRACES else None
                 return _Facts(record.position, record.end, record.received, spans)
         if facts and facts.spans:
-            self._taken += facts.spans.size + 1
+            self._taken += facts.spans.weight
         return facts
 
     def _read(self, payload: bytes) -> Packed | None:

@@ -6,9 +6,10 @@ A position counts record bytes since the spool began. A segment is named for the
 import mmap
 import os
 import struct
-import zlib
 from pathlib import Path
 from typing import NamedTuple
+
+from zlib_ng.zlib_ng import crc32
 
 from otel_cost.errors import UserError
 from otel_cost.otlp.signals import Signal
@@ -35,7 +36,7 @@ class Record(NamedTuple):
 def header(record: Record, payload_crc: int) -> bytes:
     position, signal, items, received, payload = record
     fields = _FIELDS.pack(_RECORD_MARK, position, received, len(payload), items, payload_crc, signal)
-    return fields + zlib.crc32(fields).to_bytes(4, "little")
+    return fields + crc32(fields).to_bytes(4, "little")
 
 
 class Segment:
@@ -48,13 +49,13 @@ class Segment:
         with self.path.open("rb", buffering=0) as file:
             offset = self._offset(position)
             head = os.pread(file.fileno(), HEADER_SIZE, offset)
-            if len(head) < HEADER_SIZE or zlib.crc32(head[:-4]) != int.from_bytes(head[-4:], "little"):
+            if len(head) < HEADER_SIZE or crc32(head[:-4]) != int.from_bytes(head[-4:], "little"):
                 return None
             _, stated, received, size, items, crc, signal = _FIELDS.unpack_from(head)
             if stated != position or position + HEADER_SIZE + size > self.end:
                 return None
             payload = os.pread(file.fileno(), size, offset + HEADER_SIZE)
-        return Record(position, Signal(signal), items, received, payload) if zlib.crc32(payload) == crc else None
+        return Record(position, Signal(signal), items, received, payload) if crc32(payload) == crc else None
 
     def next_mark(self, position: int) -> int:
         """The first place after `position` at which a record may start."""

@@ -5,12 +5,13 @@ import logging
 import os
 import threading
 import time
-import zlib
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from zlib_ng.zlib_ng import crc32
 
 from otel_cost.errors import UserError
 from otel_cost.otlp.lane import LEDGER, Lane
@@ -88,7 +89,7 @@ class Spool:
         self, signal: Signal, items: int, payload: bytes, placed: Callable[[Record], None] | None = None
     ) -> None:
         """Returns once the request is synced to disk. `placed` is called just before any lane can read it."""
-        mine = _Append(Record(0, signal, items, time.time_ns(), payload), zlib.crc32(payload), placed)
+        mine = _Append(Record(0, signal, items, time.time_ns(), payload), crc32(payload), placed)
         self._waiting.append(mine)
         with self._writing:
             if mine.refusal is None:  # else it went along with an earlier writer's sync

@@ -16,7 +16,7 @@ from otel_cost.ledger.reports import report
 from otel_cost.web.host import Host
 
 _PAUSE, _FIRST_PAUSE = 900, 30  # seconds
-_QUICK_CALLS = 100_000
+_QUICK_CALLS = 20_000
 
 
 class Jobs:
