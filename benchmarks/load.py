@@ -55,8 +55,8 @@ def sink() -> Iterator[str]:
 
 
 @contextmanager
-def server(folder: Path) -> Iterator[ServeProcess]:
-    with sink() as downstream, ServeProcess(folder, "--forward", f"grpc://{downstream}") as process:
+def server(folder: Path, *flags: str) -> Iterator[ServeProcess]:
+    with sink() as downstream, ServeProcess(folder, "--forward", f"grpc://{downstream}", *flags) as process:
         yield process
 
 

@@ -1,5 +1,6 @@
 """A real `serve` under load: its CPU, its time to acknowledge, and its memory."""
 
+import json
 import shutil
 import statistics
 import time
@@ -10,10 +11,10 @@ from threading import Event, Thread
 
 from benchmarks.figure import Figure
 from benchmarks.load import Run, cpu_seconds, full_load, resident_mib, send, server, sink
-from benchmarks.workload import Workload, plain_read
+from benchmarks.workload import TEAMS, TENANTS, Workload, plain_read
 from tests.support.collector import Collector, free_address
 
-_WARM_SECONDS = 15  # long enough to fill the memory of open traces, which is the steady state
+_WARM_SECONDS = 20  # long enough to fill the memory of open traces, which is the steady state
 _MOST_READS = 2.5
 
 
@@ -34,9 +35,9 @@ def meanwhile(step: Callable[[], object], pause: float) -> Iterator[None]:
         thread.join()
 
 
-def steady(folder: Path, workload: Workload, yardstick: Workload, seconds: float) -> tuple[Run, float]:
+def steady(folder: Path, workload: Workload, yardstick: Workload, seconds: float, *flags: str) -> tuple[Run, float]:
     """A run at full load, and the mean of a plain read before it and after it."""
-    with server(folder) as process:
+    with server(folder, *flags) as process:
         full_load(process, workload, _WARM_SECONDS)
         before = plain_read(yardstick)
         run = full_load(process, workload, seconds)
@@ -66,8 +67,23 @@ def cpu(folder: Path, seconds: float) -> Iterator[Figure]:
     note = f"{run.spans_a_second:,.0f} spans a second"
     yield Figure("A span that is not a call", reads, "plain reads", _MOST_READS / 3, note=note)
 
+    run, read = steady(folder / "owned", calls, calls, seconds, "--config", str(_owners_config(folder)))
+    note = f"{run.spans_a_second:,.0f} calls a second"
+    name = "A call, with an org directory, required dimensions and tenants' prices"
+    yield Figure(name, run.cpu_us_a_span / read, "plain reads", note=note)
+
     if shutil.which("go"):
         yield _collector(folder / "collector", calls, seconds / 2)
+
+
+def _owners_config(folder: Path) -> Path:
+    discounts = {f"tenant-{n}": {"*": {"discount_percent": 5 + n}} for n in range(TENANTS // 2)}
+    cards, config = folder / "cards.json", folder / "config.yaml"
+    cards.write_text(json.dumps({"rate_cards": {"custom_overrides": discounts}}))
+    directory = {"cost_centers": {f"cc-{n}": {"teams": [f"team-{n}"]} for n in range(TEAMS)}}
+    rules = {"required": ["tenant", "team", "feature"]}
+    config.write_text(json.dumps({"rate_cards": [cards.name], "directory": directory, "dimensions": rules}))
+    return config
 
 
 def _collector(folder: Path, workload: Workload, seconds: float) -> Figure:

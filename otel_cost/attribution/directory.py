@@ -53,6 +53,13 @@ class Directory:
         ]
 
     @cached_property
+    def changes(self) -> list[int]:
+        """In order, the moments at which a look-up may begin to give another answer."""
+        return sorted(
+            {moment for rules in self.rules.values() for rule in rules for moment in (rule.since, rule.until)}
+        )
+
+    @cached_property
     def _index(self) -> dict[str, dict[str, dict[str, list[tuple[int, int, str]]]]]:
         """The rules by member, so that a look-up takes no longer for there being many."""
         index: dict[str, dict[str, dict[str, list[tuple[int, int, str]]]]] = {}

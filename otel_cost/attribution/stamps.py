@@ -21,6 +21,7 @@ RATE_VERSION = "llm.cost.rate_version"
 ORG_DISCOUNT = "llm.cost.org_discount"
 AMOUNTS = tuple(f"llm.cost.{part}_usd" for part in ("total", "input", "cached", "cache_write", "output", "other"))
 OUR_KEYS = frozenset((STATUS, RATE_VERSION, ORG_DISCOUNT, *AMOUNTS))
+PRICE_DIMENSIONS = frozenset(("tenant", "region"))
 
 _REPORTED = Terms("reported", "reported", "", "{}")
 _REMEMBERED = 25_000
@@ -35,6 +36,10 @@ def cost_of(call: Call, start: int, owner: dict[str, str], book: PriceBook, use_
         total = to_pico(Decimal(call.details.reported_cost))
         return Cost(0, 0, 0, 0, total, total, total, _REPORTED)
     return cost
+
+
+def buyer_of(owner: dict[str, str], book: PriceBook) -> tuple[str, str]:
+    return book.buyer(owner.get("tenant", ""), owner.get("region", ""))
 
 
 def status_without_cost(call: Call) -> str:

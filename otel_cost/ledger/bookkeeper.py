@@ -107,8 +107,11 @@ class Bookkeeper:
         # The ledger may hold a span whose facts are gone, or were never stored because of a crash.
         line = max(self._last_posted_start, recent.horizon)
         is_sure = arrays.to_vector(family.spans["start_time"], np.int64) > line
-        ready = plain & family.is_new & is_sure & drafts.quoted(family.spans)
-        sheets = [drafts.sheet(family.owned(ready), terms)] if ready.any() else []
+        ready, sheets = plain & family.is_new & is_sure & arrays.is_present(family.spans["terms"]), []
+        if ready.any():
+            calls = family.owned(ready)
+            ready[np.flatnonzero(ready)] = stands = drafts.quote_stands(calls)
+            sheets = [drafts.sheet(arrays.where(calls, stands), terms)] if stands.any() else []
 
         fresh, changed = _rejudge(family, tangled)
         fresh += _billed(family, plain & family.is_new & ~ready)

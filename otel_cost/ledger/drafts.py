@@ -1,12 +1,13 @@
 """The entry that a verdict calls for, at today's prices."""
 
 import numpy as np
+import pyarrow as pa
 from msgspec.structs import replace
 
 from otel_cost.attribution.quarantine import quarantine_reason
-from otel_cost.attribution.stamps import PRICED, cost_of, model_label, status_without_cost
+from otel_cost.attribution.stamps import PRICE_DIMENSIONS, PRICED, buyer_of, cost_of, model_label, status_without_cost
 from otel_cost.ledger import arrays, span_table
-from otel_cost.ledger.arrays import Table, Vector
+from otel_cost.ledger.arrays import Array, Table, Vector
 from otel_cost.ledger.books import Books
 from otel_cost.ledger.entries import NO_COST, Entry, Labels
 from otel_cost.ledger.packed import PROMPT, QUOTE
@@ -50,14 +51,17 @@ class Drafts:
             entry.directory_cost_center = self._directory.look_up("cost_center", dimensions, start)
         return entry
 
-    def quoted(self, spans: Table) -> Vector:
-        """Which rows `sheet` can take: calls whose quote stands, and whose owner no rule has to look at."""
-        if "terms" not in spans.schema.names or self._book.varies_by_owner or self._rules or self._directory.rules:
-            return np.zeros(len(spans), bool)
-        return arrays.is_present(spans["terms"])
+    def quote_stands(self, calls: Table) -> Vector:
+        """Whether each of these calls, which have all their dimensions, was quoted for the owner that it has."""
+        buyers, buyer_at = span_table.decoded(calls["buyer"], tuple[str, str])
+        owners, rows, groups = span_table.alike(calls, PRICE_DIMENSIONS if self._book.varies_by_owner else (), buyer_at)
+        stands = [
+            buyers[at] == buyer_of(owner, self._book) for owner, at in zip(owners, buyer_at[rows].tolist(), strict=True)
+        ]
+        return np.array(stands)[groups]
 
     def sheet(self, calls: Table, terms: list[Terms | None]) -> Sheet:
-        """What `entry` would give for these billed calls, which have all their dimensions."""
+        """What `entry` would give for these billed calls, whose quote stands."""
         numbers, size = span_table.numbers_of(calls), len(calls)
         starts, ends = (arrays.to_vector(calls[name], np.int64) for name in ("start_time", "end_time"))
         columns = {name: calls[name] for name in ("trace_id", "span_id", "start_time", "response_id")}
@@ -66,6 +70,8 @@ class Drafts:
         columns["sample_weight"] = arrays.from_vector(numbers["weight"])
         if calls["details"].null_count < size:
             columns |= detail_columns(span_table.details_of(calls))
+        if self._rules or self._directory.rules:
+            columns |= self._rulings(calls, starts)
         sources, source_at = span_table.decoded(calls["source"], Source)
         labels = [self._labels[source, PRICED, failed] for source in sources for failed in (False, True)]
         return Sheet(
@@ -85,6 +91,18 @@ class Drafts:
         status = PRICED if cost else status_without_cost(entry.call)
         provider = self._book.provider_of(entry.call.source.target)
         return replace(entry.labels, cost_status=status, provider=provider), cost or NO_COST
+
+    def _rulings(self, calls: Table, starts: Vector) -> dict[str, Array]:
+        """The columns that the directory and the rules on dimensions decide, once for all calls that are alike."""
+        rules, directory = self._rules, self._directory
+        ruled = (*rules.required, *rules.allowed) if rules else ()
+        names = {*ruled, *(rule.by for name in (*ruled, "cost_center") for rule in directory.rules.get(name, ()))}
+        owners, rows, groups = span_table.alike(calls, names, np.searchsorted(directory.changes, starts, "right"))
+        cases = list(zip(owners, starts[rows].tolist(), strict=True))
+        found = {"directory_cost_center": [directory.look_up("cost_center", *case) for case in cases]}
+        if rules:
+            found["quarantine"] = [quarantine_reason(*case, rules, directory) for case in cases]
+        return {name: arrays.take(arrays.from_objects(each, pa.string()), groups) for name, each in found.items()}
 
     def _label(self, key: tuple[Source, str, bool]) -> Labels:
         source, status, failed = key

@@ -54,6 +54,7 @@ class Packed(NamedTuple):
     details: list[bytes | None]
     quotes: bytes
     terms: list[Terms | None]  # None for a call that has no quote
+    buyers: list[tuple[str, str]]
 
     @property
     def size(self) -> int:
@@ -67,7 +68,7 @@ class Packed(NamedTuple):
 
 def pack(heads: Vector, owners: list[Owners], spans: Mapping[int, SpanFacts]) -> Packed:
     """`spans` are by their rows in `heads`, in that order, and include every call and tool."""
-    numbers, sources, resources, response_ids, details, quotes, terms = [], [], [], [], [], [], []
+    numbers, sources, resources, response_ids, details, quotes, terms, buyers = [], [], [], [], [], [], [], []
     for span in spans.values():
         if call := span.call:
             numbers.append(
@@ -83,6 +84,7 @@ def pack(heads: Vector, owners: list[Owners], spans: Mapping[int, SpanFacts]) ->
             )
             sources.append(call.source)
             resources.append(span.resource)
+            buyers.append(span.buyer)
             response_ids.append(call.response_id or None)
             details.append(None if call.details is NO_DETAILS else msgspec.msgpack.encode(call.details))
             if (cost := span.quote) and cost.total <= _LARGEST and cost.list_total <= _LARGEST:
@@ -99,4 +101,6 @@ def pack(heads: Vector, owners: list[Owners], spans: Mapping[int, SpanFacts]) ->
     heads["start_time"][rows] = [span.start for span in spans.values()]  # the record of a stream's end tells its own
     heads["is_tool"][rows] = [span.is_tool for span in spans.values()]
     heads["has_call"][rows] = [span.call is not None for span in spans.values()]
-    return Packed(heads, owners, b"".join(numbers), sources, resources, response_ids, details, b"".join(quotes), terms)
+    return Packed(
+        heads, owners, b"".join(numbers), sources, resources, response_ids, details, b"".join(quotes), terms, buyers
+    )

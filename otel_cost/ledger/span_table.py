@@ -3,7 +3,7 @@
 The columns are those of `span_facts`, but each dimension has its own. What a span lacks is null.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from itertools import accumulate, chain, repeat
 from typing import Any
 
@@ -18,7 +18,7 @@ from otel_cost.pricing.cost import Terms
 from otel_cost.usage.records import NO_DETAILS, Call, Details, Source, SpanFacts, Usage
 
 HEAD_COLUMNS = ("trace_id", "span_id", "parent_id", "start_time", "end_time", "is_tool")
-QUOTE_COLUMNS = ("quote", "terms")  # never stored
+QUOTE_COLUMNS = ("quote", "terms", "buyer")  # never stored
 _DIMENSION = "dimension:"
 _NOTHING: dict[str, str] = {}
 
@@ -39,6 +39,7 @@ def unpack(packs: Sequence[Packed]) -> tuple[Table, list[Terms | None]]:
         "response_id": arrays.from_objects(listed("response_ids"), pa.string()),
         "details": arrays.from_objects(listed("details"), pa.binary()),
         "terms": arrays.from_vector(terms_at, is_quoted),
+        "buyer": _encoded(listed("buyers")),
     }
     columns = {name: arrays.from_vector(heads[name]) for name in HEAD_COLUMNS}
     columns |= {name: arrays.spread(column, has_call) for name, column in of_calls.items()}
@@ -125,6 +126,27 @@ def owners_of(table: Table) -> list[dict[str, str]]:
     return owners
 
 
+def alike(calls: Table, names: Container[str], kinds: Vector) -> tuple[list[dict[str, str]], Vector, Vector]:
+    """Groups the calls that agree in these dimensions and in `kinds`.
+
+    Gives each group's dimensions, one row of each, and each row's group.
+    """
+    dimensions = {name: column for name, column in dimensions_of(calls).items() if name in names}
+    _, groups = arrays.numbered(arrays.from_vector(kinds))
+    for column in dimensions.values():
+        values, places = arrays.numbered(column)
+        _, groups = arrays.numbered(arrays.from_vector(groups.astype(np.int64) * (len(values) + 1) + places + 1))
+    rows = _one_of_each(groups)
+    told = {name: arrays.take(column, rows) for name, column in dimensions.items()}
+    return owners_of(with_dimensions({"row": arrays.from_vector(rows)}, told)), rows, groups
+
+
+def _one_of_each(places: Vector) -> Vector:
+    rows = np.empty(places.max(initial=-1) + 1, int)
+    rows[places] = np.arange(len(places))
+    return rows
+
+
 def _joined(lists: Iterable[Iterable[Any]]) -> list[Any]:
     whole: list[Any] = []
     for each in lists:
@@ -138,10 +160,8 @@ def _each(distinct: list[Any], places: Vector) -> Iterable[Any]:
 
 def _by_identity(records: list[Any]) -> tuple[list[Any], Vector]:
     """Calls share these objects, and telling them apart by address is far quicker than by value."""
-    distinct, places = arrays.numbered(arrays.from_vector(np.fromiter(map(id, records), np.uint64, len(records))))
-    one_of_each = np.empty(len(distinct), int)
-    one_of_each[places] = np.arange(len(places))
-    return [records[row] for row in one_of_each.tolist()], places
+    _, places = arrays.numbered(arrays.from_vector(np.fromiter(map(id, records), np.uint64, len(records))))
+    return [records[row] for row in _one_of_each(places).tolist()], places
 
 
 def _encoded(records: list[Any]) -> Array:

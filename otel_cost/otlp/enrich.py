@@ -14,6 +14,7 @@ from otel_cost.memo import Memo
 from otel_cost.money import PICO
 from otel_cost.otlp import wire
 from otel_cost.otlp.facts import Request, RequestReader
+from otel_cost.pricing.book import PriceBook
 from otel_cost.pricing.cost import Terms
 from otel_cost.usage.records import SpanFacts
 
@@ -22,6 +23,7 @@ _PREFIXES = tuple(map(wire.double_prefix, stamps.AMOUNTS))
 _pack_amounts = struct.Struct("<" + "".join(f"{len(prefix)}sd" for prefix in _PREFIXES)).pack
 _span_id, _parent_id = attrgetter("span_id"), attrgetter("parent_id")
 _NO_DIMENSIONS: dict[str, str] = {}
+_MOST_ANCESTORS = 100
 
 
 class Enriched(NamedTuple):
@@ -43,15 +45,20 @@ class Enricher:
         self._requests = RequestReader(books.reader)
         self._prices, self._use_reported = books.prices, books.settings.pricing.use_reported_cost
         self._terms: Memo[Terms, bytes] = Memo(_terms_attributes, 10_000)
+        self._buyers: Memo[tuple[str, str], tuple[tuple[str, str], dict[str, str]]] = Memo(
+            lambda buyer: (buyer, {"tenant": buyer[0], "region": buyer[1]}), 10_000
+        )
         self._passed = stamps.Passed()
         self._lock = Lock()
 
     def read(self, request: bytes) -> Enriched:
         """The facts alone."""
         found, book = self._requests.read(request), self._prices.current
-        for span in () if book.varies_by_owner else found.spans.values():
+        owners = self._owners(found, book)
+        for row, span in found.spans.items():
             if span.call:
-                span.quote = stamps.cost_of(span.call, span.start, _NO_DIMENSIONS, book, self._use_reported)
+                owner = owners.get(row, _NO_DIMENSIONS)
+                span.quote = stamps.cost_of(span.call, span.start, owner, book, self._use_reported)
         return _enriched(found, request)
 
     def enrich(self, request: bytes) -> Enriched:
@@ -71,11 +78,8 @@ class Enricher:
         places = dict(zip(map(_span_id, spans), count()))
         # Exporters send spans as they end, so each parent usually comes after its children already.
         in_order = all(map(gt, map(places.get, map(_parent_id, spans), repeat(len(spans))), count()))
-        by_id = {span.span_id: span for span in spans} if book.varies_by_owner or not in_order else {}
-        if book.varies_by_owner:
-            _give_dimensions(request)
-        appendices = {}
-        for row, span in request.spans.items() if in_order else _children_first(request.spans, by_id):
+        owners, appendices = self._owners(request, book), {}
+        for row, span in request.spans.items() if in_order else _children_first(request.spans):
             call = span.call
             if call is None:
                 if span.span_id in passed.beneath:
@@ -83,10 +87,8 @@ class Enricher:
             elif passed.is_duplicate(span, call):
                 appendices[row] = _STATUS[DUPLICATE]
             else:
-                if book.varies_by_owner:
-                    cost = stamps.cost_of(call, span.start, _owner(span, by_id), book, self._use_reported)
-                else:
-                    cost = span.quote = stamps.cost_of(call, span.start, _NO_DIMENSIONS, book, self._use_reported)
+                owner = owners[row] if owners else _NO_DIMENSIONS
+                cost = span.quote = stamps.cost_of(call, span.start, owner, book, self._use_reported)
                 if cost is None:
                     appendices[row] = _STATUS[stamps.status_without_cost(call)]
                 else:
@@ -97,14 +99,25 @@ class Enricher:
                     appendices[row] = amounts + terms[cost.terms]
         return appendices
 
+    def _owners(self, request: Request, book: PriceBook) -> dict[int, dict[str, str]]:
+        """Gives each call its buyer, as far as this request tells it, and returns the same as dimensions, by row."""
+        if not book.varies_by_owner:
+            return {}
+        tenants, regions = _nearest(request, "tenant"), _nearest(request, "region")
+        owners = {}
+        for row, tenant in tenants.items():
+            request.spans[row].buyer, owners[row] = self._buyers[book.buyer(tenant, regions[row])]
+        return owners
+
 
 def _enriched(request: Request, payload: bytes) -> Enriched:
     spans = pack(request.heads, request.owners, request.spans)
     return Enriched(payload, spans, len(request.problems), "".join(request.problems[:1]))
 
 
-def _children_first(spans: dict[int, SpanFacts], by_id: dict[bytes, SpanFacts]) -> list[tuple[int, SpanFacts]]:
+def _children_first(spans: dict[int, SpanFacts]) -> list[tuple[int, SpanFacts]]:
     """In the order they ended, but never a parent before its child, whatever their clocks say."""
+    by_id = {span.span_id: span for span in spans.values()}
     waiting = {id(span): row for row, span in spans.items()}
     backwards: list[tuple[int, SpanFacts]] = []
     for span in sorted(spans.values(), key=lambda span: span.end)[::-1]:
@@ -117,20 +130,20 @@ def _children_first(spans: dict[int, SpanFacts], by_id: dict[bytes, SpanFacts]) 
     return backwards[::-1]
 
 
-def _give_dimensions(request: Request) -> None:
-    """Only those that a price can depend on."""
+def _nearest(request: Request, name: str) -> dict[int, str]:
+    """By each call's row, this dimension from its own span, else from the nearest above, else from its resource."""
+    own: dict[int, str | None] = {}
     for rows, labels in request.owners:
-        for name in labels.keys() & {"tenant", "region"}:
-            for span, label in zip(map(request.spans.get, rows.tolist()), labels[name], strict=True):
-                if span and label:
-                    span.dimensions = span.dimensions | {name: label}
-
-
-def _owner(span: SpanFacts, by_id: dict[bytes, SpanFacts]) -> dict[str, str]:
-    """The span's dimensions, as far as this request tells them."""
-    owner, above = span.dimensions, by_id.get(span.parent_id)
-    for _ in range(100):
-        if above is None or above.trace_id != span.trace_id:
-            break
-        owner, above = above.dimensions | owner, by_id.get(above.parent_id)
-    return span.resource | owner
+        own.update(zip(rows.tolist(), labels.get(name, ()), strict=False))
+    spans, found = request.spans, {}
+    rows_by_id = dict(zip(map(_span_id, spans.values()), spans, strict=True)) if own else {}
+    for row, span in spans.items():
+        if span.call:
+            label, above, steps = own.get(row), span, 0
+            while not label and steps < _MOST_ANCESTORS and (at := rows_by_id.get(above.parent_id)) is not None:
+                above, steps = spans[at], steps + 1
+                if above.trace_id != span.trace_id:
+                    break
+                label = own.get(at)
+            found[row] = label or span.resource.get(name, "")
+    return found

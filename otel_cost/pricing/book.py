@@ -92,6 +92,10 @@ class PriceBook:
             return period.tariffs[bisect_left(period.sizes, usage.all_input)].cost(usage)
         return period.tariffs[0].cost(usage) if period.tariffs else None
 
+    def buyer(self, tenant: str, region: str) -> tuple[str, str]:
+        """What of an owner can change a price. Owners with the same buyer get the same quotes."""
+        return tenant if tenant in self._tenants else "", region if self._regional else ""
+
     def provider_of(self, target: Target) -> str:
         """The target's provider, else the one that its model or a card points to, else ""."""
         return target.provider or self._resolve(target).provider

@@ -105,4 +105,6 @@ class SpanFacts(Struct, gc=False):
     failed: bool = False
     is_tool: bool = False
     sample_weight: float = 1.0
-    quote: Any = None  # a `Cost` that holds for any owner, on its way from the receiver to the ledger; never stored
+    # On their way from the receiver to the ledger, and never stored: a `Cost`, and the `PriceBook.buyer` it holds for.
+    quote: Any = None
+    buyer: tuple[str, str] = ("", "")

@@ -6,7 +6,7 @@ import pytest
 
 from otel_cost.budgets import follower
 from otel_cost.errors import StoreUnavailable
-from otel_cost.ledger import entries
+from otel_cost.ledger import sheet
 from otel_cost.ledger.reprice import reprice
 from otel_cost.ledger.selection import Selection
 from tests.support.budgets import budget, costing, write
@@ -39,7 +39,7 @@ def test_spend_stays_exact_as_the_seal_moves_and_when_an_entry_lands_behind_it(d
     ahead = [0]
     clock = SimpleNamespace(time=lambda: time.time() + ahead[0], time_ns=lambda: time.time_ns() + ahead[0] * 10**9)
     monkeypatch.setattr(follower, "time", clock)
-    monkeypatch.setattr(entries, "time", clock)
+    monkeypatch.setattr(sheet, "time", clock)
     desk.open(budget(limit="100"))
     for step, (posted, read) in enumerate([(0, 0), (2, 2), (6, 6), (60, 60), (0, 61), (62, 200), (201, 201)], 1):
         ahead[0] = posted

@@ -1,5 +1,9 @@
 """What a post works out in columns is what judging and drafting each span would give."""
 
+import random
+from datetime import timedelta
+from operator import attrgetter
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,16 +11,18 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from otel_cost.attribution.verdicts import judge
+from otel_cost.ledger import span_facts
 from otel_cost.ledger.bookkeeper import Bookkeeper
 from otel_cost.ledger.family import Family
 from otel_cost.ledger.packed import HEAD, NO_SPAN, Owners, pack
 from otel_cost.ledger.reports import report
 from otel_cost.ledger.selection import Selection, standing_entries
 from otel_cost.ledger.span_table import spans_of, unpack
+from otel_cost.times import LAST_NANOSECOND
 from otel_cost.usage.dimensions import dimension_lists
 from otel_cost.usage.records import Call, Details, Role, Source, SpanFacts, Target, Usage
 from tests.attribution.test_properties import singles
-from tests.support.spans import call, facts, post, request, span, unpacked
+from tests.support.spans import NOON, call, facts, post, request, span, unpacked
 
 DIMENSIONS = st.dictionaries(st.sampled_from(["team", "user"]), st.sampled_from("abç"))
 SOURCES = [Source(Target("p", "m"), scope="one")] * 8 + [Source(Target("p", "m"), scope="two")]
@@ -83,22 +89,75 @@ def test_a_call_far_beneath_its_owner_still_finds_it(books):
     assert [(row["team"], row["calls"]) for row in report(books, ["team"]).rows] == [("search", 7)]
 
 
+def posted_entries(books, packs, at_once):
+    keeper = Bookkeeper(books)
+    for first in range(0, len(packs[: 40 * at_once]), at_once):
+        keeper.post(packs[first : first + at_once])
+    found = [replace(each, entry_id=0) for block in standing_entries(books, Selection()) for each in block]
+    books.store.execute("TRUNCATE TABLE span_facts")
+    books.store.execute("TRUNCATE TABLE cost_ledger")
+    return {(each.trace_id, each.span_id): each for each in found}
+
+
+def unquoted(packs):
+    return [each._replace(terms=[None] * len(each.terms)) for each in packs]
+
+
 @pytest.mark.parametrize("at_once", [7, 1000])
 def test_quoted_calls_get_the_entries_that_they_would_get_one_by_one(books_with, at_once):
-    books, requests = books_with(rate_cards=[], dimensions={"keys": {"host": ["server.address"]}}), singles(1)
-
-    def entries(packs):
-        keeper = Bookkeeper(books)
-        for first in range(0, len(packs[: 40 * at_once]), at_once):
-            keeper.post(packs[first : first + at_once])
-        found = [replace(each, entry_id=0) for block in standing_entries(books, Selection()) for each in block]
-        books.store.execute("TRUNCATE TABLE span_facts")
-        books.store.execute("TRUNCATE TABLE cost_ledger")
-        return {(each.trace_id, each.span_id): each for each in found}
-
-    quoted = facts(books, *requests)
+    books = books_with(rate_cards=[], dimensions={"keys": {"host": ["server.address"]}})
+    quoted = facts(books, *singles(1))
     assert sum(terms is not None for each in quoted for terms in each.terms) > 100
-    assert entries(quoted) == entries([each._replace(terms=[None] * len(each.terms)) for each in quoted])
+    assert posted_entries(books, quoted, at_once) == posted_entries(books, unquoted(quoted), at_once)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_so_do_calls_whose_owner_decides_their_price_their_cost_centre_and_their_quarantine(books_with, tmp_path, seed):
+    cards = tmp_path / "cards.yaml"
+    cards.write_text("""rate_cards:
+      acme: {plain: {input_per_1m: 3, output_per_1m: 15, region_overrides: {far: {input_per_1m: 4}}}}
+      custom_overrides: {big: {"*": {discount_percent: 20}}, huge: {"*": {discount_percent: 50}}}""")
+    centres = {"cc-1": {"teams": ["search"]}, "cc-2": {"teams": ["help", {"id": "search", "from": "2026-06-02"}]}}
+    books = books_with(
+        rate_cards=[cards],
+        directory={"cost_centers": centres, "teams": {"help": {"users": ["u-1"]}}},
+        dimensions={"required": ["cost_center"], "allowed": {"tenant": ["big", "small"]}},
+    )
+    rng = random.Random(seed)
+    choices = {"tenant": ["big", "huge", "small"], "region": ["far"], "team": ["search", "x"], "user": ["u-1", "u-2"]}
+
+    def owner():
+        return {name: rng.choice(values) for name, values in choices.items() if rng.random() < 0.4}
+
+    requests = []
+    for _ in range(150):
+        at = NOON + timedelta(hours=12, microseconds=rng.choice([-1, 0, 1]))
+        root, resource = span(at=at, **owner()), rng.choice([{}, {"tenant.id": "big"}, {"cloud.region": "far"}])
+        between = span(at=at, parent=root, **owner())
+        trace = [call(at=at, parent=between, **owner()), call(at=at, parent=root, **owner()), between, root]
+        cut = rng.randrange(5)
+        requests += [request(*part, resource=resource) for part in (trace[:cut], trace[cut:])]
+    quoted = facts(books, *requests)
+    entries = posted_entries(books, quoted, 51)
+    assert entries == posted_entries(books, unquoted(quoted), 51)
+    assert len({each.cost.total for each in entries.values()}) == 6
+    assert {each.directory_cost_center for each in entries.values()} == {"", "cc-1", "cc-2"}
+    assert len({each.quarantine for each in entries.values()}) == 4
+
+
+def test_spans_come_out_of_the_store_as_they_went_in(books):
+    rng, traces = random.Random(0), [bytes([n]) * 16 for n in range(40)]
+    made = []
+    for _ in range(400):
+        parent = rng.choice(made) if made and rng.random() < 0.7 else None
+        more = {"parent": parent, "trace": rng.choice(traces), "seconds": rng.random()}
+        tool = {"gen_ai.operation.name": "execute_tool"}
+        made.append(rng.choice([call(**more), span(team="a", **more), span(tool, **more), *[span(**more)] * 5]))
+    packs = facts(books, request(*rng.sample(made, len(made))))
+    Bookkeeper(books).post(packs)
+    fetched = spans_of(span_facts.fetch(books.store, (0, LAST_NANOSECOND), traces, []))
+    assert sorted(fetched, key=attrgetter("span_id")) == sorted(unpacked(*packs), key=attrgetter("span_id"))
+    assert span_facts.writers(books.store)[0].rows < 200
 
 
 def test_one_response_id_on_every_answer_brings_only_a_few_earlier_spans_into_a_post(books, monkeypatch):
