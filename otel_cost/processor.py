@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
-from threading import Event, Lock, Thread
+from threading import Event, Thread
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet, ref
 
@@ -15,6 +15,7 @@ from opentelemetry.sdk.trace import Span, SpanProcessor
 from opentelemetry.trace import StatusCode, get_current_span
 
 from otel_cost.attribution import stamps
+from otel_cost.attribution.stamps import ORG_DISCOUNT, PRICED, RATE_VERSION, STATUS
 from otel_cost.attribution.verdicts import DUPLICATE
 from otel_cost.config.settings import Settings, load_settings
 from otel_cost.context import KEY, attribute_key
@@ -36,6 +37,8 @@ _RELOAD_SECONDS = 1.0
 _PARENT = "_otel_cost_parent"
 _TOTAL, _INPUT, _CACHED, _CACHE_WRITE, _OUTPUT, _OTHER = stamps.AMOUNTS
 _NOTHING: dict[str, str] = {}
+_TRACE_ID, _SPAN_ID = 0, 1  # in a SpanContext, which is a tuple
+_ERROR = StatusCode.ERROR
 
 _processors: "WeakSet[CostSpanProcessor]" = WeakSet()
 
@@ -115,7 +118,7 @@ class CostSpanProcessor(SpanProcessor):
             if self._priced_early and id(span) in self._priced_early:
                 return
         try:
-            attributes = _attributes(span)
+            attributes = span._attributes._dict  # type: ignore[union-attr]
             layout = self._reader.layout(tuple(attributes))
             if layout.may_be_a_call:
                 self._price(span, attributes, layout)
@@ -130,43 +133,45 @@ class CostSpanProcessor(SpanProcessor):
     def force_flush(self, timeout_millis: int = 30000) -> bool:
         return True
 
-    def _price(self, span: Span, attributes: dict[str, Any], layout: Layout) -> None:
-        # The SDK's properties would add a tenth to the time that we take.
-        context, parent, start = span._context, span._parent, span._start_time or 0
-        assert context is not None
+    def _price(self, span: Any, attributes: dict[str, Any], layout: Layout) -> None:
+        """The SDK's properties, or ids as bytes, would each add a tenth to our time. Ids are only compared."""
+        context, parent, scope = span._context, span._parent, span._instrumentation_scope
+        start, library = span._start_time or 0, scope._name if scope else ""
+        call = self._reader.plain_call(library, attributes, layout) if layout.is_plain else None
         facts = SpanFacts(
-            context.trace_id.to_bytes(16),
-            context.span_id.to_bytes(8),
-            parent.span_id.to_bytes(8) if parent else b"",
+            context[_TRACE_ID],
+            context[_SPAN_ID],
+            parent and parent[_SPAN_ID],
             start,
             span._end_time or start,
             _NOTHING,
             _NOTHING,
-            None,
-            span._status.status_code is StatusCode.ERROR,
+            call,
+            span._status._status_code is _ERROR,
         )
-        scope = span._instrumentation_scope
-        try:
-            self._reader.read(facts, scope.name if scope else "", layout.values_of(attributes), layout)
-        except TypeError:
-            self._reader.read(facts, scope.name if scope else "", layout.values_of(_hashable(attributes)), layout)
-        call = facts.call
         if call is None:
-            self._step_up(span, facts.is_tool)
-            return
-        if not layout.keys.isdisjoint(stamps.OUR_KEYS):
+            try:
+                self._reader.read(facts, library, layout.values_of(attributes), layout)
+            except TypeError:
+                self._reader.read(facts, library, layout.values_of(_hashable(attributes)), layout)
+            if (call := facts.call) is None:
+                self._step_up(span, facts.is_tool)
+                return
+            start = facts.start
+        if layout.is_stamped:
             for key in stamps.OUR_KEYS:
                 attributes.pop(key, None)
-        with self._lock:
-            duplicate = self._passed.is_duplicate(facts, call)
-        if duplicate:
-            attributes[stamps.STATUS] = DUPLICATE
+        if self._passed.is_duplicate(facts, call):
+            attributes[STATUS] = DUPLICATE
             return
         book = self._prices.current
-        owner = self._owner(span) if self._count or book.varies_by_owner else _NOTHING
-        cost = stamps.cost_of(call, facts.start, owner, book, self._use_reported)
+        if self._count or book.varies_by_owner:
+            owner = self._owner(span)
+            cost = stamps.cost_of(call, start, owner, book, self._use_reported)
+        elif not call.usage or not (cost := book.quote(call.source.target, call.usage, start)):
+            cost = stamps.cost_of(call, start, _NOTHING, book, self._use_reported)
         if cost is None:
-            attributes[stamps.STATUS] = stamps.status_without_cost(call)
+            attributes[STATUS] = stamps.status_without_cost(call)
         else:
             attributes[_TOTAL] = cost.total / PICO
             attributes[_INPUT] = cost.input / PICO
@@ -174,17 +179,16 @@ class CostSpanProcessor(SpanProcessor):
             attributes[_CACHE_WRITE] = cost.cache_write / PICO
             attributes[_OUTPUT] = cost.output / PICO
             attributes[_OTHER] = cost.other / PICO
-            attributes[stamps.RATE_VERSION] = cost.terms.rate_version
-            attributes[stamps.ORG_DISCOUNT] = cost.terms.org_discount
-            attributes[stamps.STATUS] = stamps.PRICED
+            attributes[RATE_VERSION] = cost.terms.rate_version
+            attributes[ORG_DISCOUNT] = cost.terms.org_discount
+            attributes[STATUS] = PRICED
         if self._count:
             self._count(call, cost, owner, book.provider_of(call.source.target))
 
-    def _step_up(self, span: Span, is_tool: bool) -> None:
-        span_id = span.context.span_id.to_bytes(8)
+    def _step_up(self, span: Any, is_tool: bool) -> None:
+        span_id, parent = span._context[_SPAN_ID], span._parent
         if span_id in self._passed.beneath:
-            with self._lock:
-                self._passed.step_up(span_id, span.parent.span_id.to_bytes(8) if span.parent else b"", is_tool)
+            self._passed.step_up(span_id, parent and parent[_SPAN_ID], is_tool)
 
     def _owner(self, span: Span) -> dict[str, str]:
         """The span's dimensions, with what its ancestors in this process and its resource tell so far."""
@@ -223,7 +227,7 @@ class CostSpanProcessor(SpanProcessor):
             log.warning("otel-cost could not price a span, and left it as it was", exc_info=error)
 
     def _start_reloading(self) -> None:
-        self._lock, self._stopped = Lock(), Event()
+        self._stopped = Event()
         if self._cards:
             Thread(target=_reload, args=(ref(self), self._stopped), name="otel-cost-cards", daemon=True).start()
 

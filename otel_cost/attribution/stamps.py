@@ -26,12 +26,16 @@ PRICE_DIMENSIONS = frozenset(("tenant", "region"))
 _REPORTED = Terms("reported", "reported", "", "{}")
 _REMEMBERED = 25_000
 _MOST_BENEATH = 256
+_AGENT = Role.AGENT  # looking up a member of an enum is slow
 
 
 def cost_of(call: Call, start: int, owner: dict[str, str], book: PriceBook, use_reported: bool) -> Cost | None:
-    cost = None
-    if call.usage is not None:
-        cost = book.quote(call.source.target, call.usage, start, owner.get("tenant", ""), owner.get("region", ""))
+    if (usage := call.usage) is None:
+        cost = None
+    elif owner:
+        cost = book.quote(call.source.target, usage, start, owner.get("tenant", ""), owner.get("region", ""))
+    else:
+        cost = book.quote(call.source.target, usage, start)
     if cost is None and use_reported and call.details.reported_cost:
         total = to_pico(Decimal(call.details.reported_cost))
         return Cost(0, 0, 0, 0, total, total, total, _REPORTED)
@@ -55,7 +59,8 @@ def model_label(target: Target) -> str:
 class Passed:
     """The calls that have lately passed. Show it spans as they end: children before their parents.
 
-    It remembers in two generations, and forgets the older when the newer is full.
+    It remembers in two generations, and forgets the older when the newer is full. Threads may share it without a lock,
+    since each step that decides is one operation on a dict.
     """
 
     def __init__(self) -> None:
@@ -66,20 +71,16 @@ class Passed:
 
     def is_duplicate(self, span: SpanFacts, call: Call) -> bool:
         below = self.beneath.pop(span.span_id, None)
-        if call.source.role > Role.AGENT:
+        if call.source.role > _AGENT:
             duplicate = True
-        elif below:
-            duplicate = self._tells_again(span, call, below)
         else:
-            duplicate = False
-        if call.response_id and call.usage and call.source.role <= Role.AGENT:
-            earlier = self._responses.get(call.response_id) or self._older_responses.get(call.response_id)
-            if earlier is None:
-                self._responses[call.response_id] = span
-                if len(self._responses) > _REMEMBERED:
-                    self._responses, self._older_responses = {}, self._responses
-            elif earlier.span_id != span.span_id and pairs.same_response(earlier, span):
-                duplicate = True
+            duplicate = below is not None and self._tells_again(span, call, below)
+            if (response_id := call.response_id) and call.usage:
+                responses = self._responses
+                if responses.setdefault(response_id, span) is not span or response_id in self._older_responses:
+                    duplicate = self._answers_again(span, response_id) or duplicate
+                elif len(responses) > _REMEMBERED and responses is self._responses:
+                    self._responses, self._older_responses = {}, responses
         if span.parent_id:
             self._note(span.parent_id, below if duplicate and below else [(span, False)])
         return duplicate
@@ -95,7 +96,15 @@ class Passed:
         if known is not below:
             known += below[: _MOST_BENEATH - len(known)]
         elif len(self.beneath) > 2 * _REMEMBERED:
-            self.beneath = dict(list(self.beneath.items())[_REMEMBERED:])
+            self.beneath = dict(list(self.beneath.copy().items())[_REMEMBERED:])
+
+    def _answers_again(self, span: SpanFacts, response_id: str) -> bool:
+        earlier = self._older_responses.get(response_id)
+        if earlier is None:
+            earlier = self._responses.get(response_id, span)
+        else:
+            self._responses.pop(response_id, None)
+        return earlier.span_id != span.span_id and pairs.same_response(earlier, span)
 
     @staticmethod
     def _tells_again(span: SpanFacts, call: Call, below: list[tuple[SpanFacts, bool]]) -> bool:

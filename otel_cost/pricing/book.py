@@ -27,6 +27,7 @@ __all__ = ["Choice", "Line", "PriceBook", "RatesInForce", "lines", "load_prices"
 
 _MOST_KEYS = 16_384
 _MOST_PERIODS = 16  # for one key; a time-of-day price has two or three a day
+_Key = Target | tuple[Target, str, str]  # with a tenant and a region, if the call has either
 
 
 class RatesInForce(NamedTuple):
@@ -75,14 +76,16 @@ class PriceBook:
         self._tenants = frozenset(shelf.tenants)
         self._regional = any(entry.prices.region_overrides for entry in (*shelf.cards, *shelf.overrides))
         self.varies_by_owner = bool(self._tenants) or self._regional
-        self._periods: dict[tuple[Target, str, str], tuple[_Period, ...]] = {}
+        self._periods: dict[_Key, tuple[_Period, ...]] = {}
         self._resolve: Callable[[Target], Resolution] = lru_cache(_MOST_KEYS)(
             partial(resolve, shelf=shelf, prices=price_list)
         )
 
     def quote(self, target: Target, usage: Usage, start_ns: int, tenant: str = "", region: str = "") -> Cost | None:
         """The cost of a call that started at `start_ns`, or None if it has no price."""
-        key = (target, tenant if tenant in self._tenants else "", region if self._regional else "")
+        key: _Key = target
+        if tenant or region:
+            key = (target, tenant if tenant in self._tenants else "", region if self._regional else "")
         for period in self._periods.get(key, ()):
             if period.start <= start_ns < period.end:
                 break
@@ -135,8 +138,8 @@ class PriceBook:
                 distinct.setdefault((rates.terms.priced_as, choice.target.service_tier, choice.region), choice)
         return list(distinct.values())
 
-    def _remember(self, key: tuple[Target, str, str], start_ns: int) -> _Period:
-        period = self._period(*key, start_ns)
+    def _remember(self, key: _Key, start_ns: int) -> _Period:
+        period = self._period(*key, start_ns) if isinstance(key, tuple) else self._period(key, "", "", start_ns)
         if len(self._periods) >= _MOST_KEYS:
             self._periods.clear()
         self._periods[key] = (period, *self._periods.get(key, ())[: _MOST_PERIODS - 1])

@@ -84,7 +84,18 @@ class Layout:
             self._want([key for key in dict.fromkeys(rest) if key in keys and key not in self.wanted])
         self.at = {key: position for position, key in enumerate(self.wanted)}
         self.values_of: Callable[[Attributes], Values] = picker(self.wanted)
-        self.spread_counts = picker([self.count_fields.index(f) if f in self.count_fields else -1 for f in SPLIT_ORDER])
+        places = [self.count_fields.index(field) if field in self.count_fields else -1 for field in SPLIT_ORDER]
+        while places[-1:] == [-1]:
+            places.pop()
+        self.spread_counts = picker(places)
+
+        # The usual call: its counts are in attributes of their own, and it tells nothing that only some calls tell.
+        self.is_plain = (
+            self.may_be_a_call and self.has_both_counts and not (self.blobs or self.detail_keys or DURATION in keys)
+        )
+        self.counts_of = picker(self.wanted[self.counts] if self.is_plain else ())
+        self.sources_of = picker(self.wanted[self.sources] if self.is_plain else ())
+        self.is_stamped = any(key.startswith("llm.cost.") for key in keys)
 
     def _want(self, keys: Iterable[str]) -> slice:
         start = len(self.wanted)

@@ -1,8 +1,9 @@
 """Reads spans' attributes. The receiver and the SpanProcessor share it, and differ in how values are decoded."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import compress, repeat
-from operator import attrgetter
+from operator import attrgetter, or_
 from typing import Any
 
 from otel_cost.config.calls import DimensionSettings, UsageSettings
@@ -18,6 +19,7 @@ from otel_cost.usage.split import split
 from otel_cost.usage.values import ABSENT, NOT_A_COUNT, as_count, as_dollars, as_text
 
 _LONGEST_NAME = 256
+_ZERO = (0,)
 
 
 def _size(value: object) -> int:
@@ -130,6 +132,24 @@ class Reader:
 
         span.call = Call(source, usage, response_id, details)
 
+    def plain_call(self, scope: str, attributes: Attributes, layout: Layout) -> Call | None:
+        """A short cut through `read`, for a plain layout whose values need no decoding. None leaves it to `read`."""
+        counts = layout.counts_of(attributes)
+        try:
+            # Together their bits are negative if one of them is, and otherwise no less than the largest.
+            if not 0 <= reduce(or_, counts) <= self._max_tokens:
+                return None
+            kind = self._kinds[scope, layout, layout.sources_of(attributes)]
+        except TypeError:
+            return None
+        usage = split(kind.counting, *layout.spread_counts(counts + _ZERO))
+        if usage is None or kind.is_tool:
+            return None
+        response_id = _response_id(attributes.get(layout.response_id_key, ""))
+        if usage.cache_write and "cache_write_1h" not in layout.count_keys:
+            return Call(kind.with_unknown_lifetime, usage, response_id)
+        return Call(kind.source, usage, response_id)
+
     def labels(self, columns: Columns, layout: Layout) -> dict[str, Sequence[str | None]]:
         """As `dimensions` for spans of one layout, with a column for each. Columns are quicker than rows."""
         labels = [list(map(self._label, column)) for column in columns[layout.dimensions]]
@@ -154,7 +174,7 @@ class Reader:
 
     def _plain_calls(self, scope: str, columns: Columns, layout: Layout) -> list[Call]:
         """The usual case: each span has sound counts in attributes of their own. Otherwise, nothing."""
-        if layout.blobs or layout.detail_keys or not layout.has_both_counts or DURATION in layout.keys:
+        if not layout.is_plain:
             return []
         counts = [list(map(self._count, column)) for column in columns[layout.counts]]
         if min(map(min, counts)) < 0:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from msgspec.structs import replace
+
 from otel_cost.usage.split import Counting
 
 _LONGEST = 4_000_000
@@ -101,9 +103,9 @@ def complete(counts: dict[str, int], found: dict[str, int], counting: Counting) 
         if counts["input"] not in (found["input"], found["input"] - cache):
             return counts, counting  # it is about something else
         if cache and not counting.cache_stated:
-            counting = counting._replace(cache_outside=counts["input"] != found["input"])
+            counting = replace(counting, cache_outside=counts["input"] != found["input"])
     if found.get("reasoning") and "output" in found and not counting.reasoning_stated:
-        counting = counting._replace(reasoning_outside=counts.get("output") == found["output"] - found["reasoning"])
+        counting = replace(counting, reasoning_outside=counts.get("output") == found["output"] - found["reasoning"])
     gaps = {
         field: count for field, count in found.items() if field not in ("input", "output") and not counts.get(field)
     }

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from otel_cost.config.calls import Convention
@@ -17,7 +17,7 @@ from otel_cost.usage.split import Counting
 _STANDARD_TIERS = frozenset({"default", "standard", "auto", "on_demand", "standard_only", "none", "null"})
 
 
-class Kind(NamedTuple):
+class Kind(Struct, frozen=True, gc=False):
     source: Source
     counting: Counting
     is_tool: bool

@@ -1,12 +1,13 @@
 """Overlapping token counts to disjoint parts."""
 
 from inspect import signature
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from otel_cost.usage.records import Usage
 
 
-class Counting(NamedTuple):
+class Counting(Struct, frozen=True, gc=False):
     """How a span counts. A convention that the user stated yields only to counts that make it impossible."""
 
     cache_outside: bool = False
