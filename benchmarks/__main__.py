@@ -41,7 +41,7 @@ def main() -> int:
     parts = _QUICK | _LONG
     parser = argparse.ArgumentParser("make bench ARGS=", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"Of {', '.join(parts)}, or all. By default, all but the last two.")
-    parser.add_argument("--seconds", type=float, default=40, help="The length of each run under load.")
+    parser.add_argument("--seconds", type=float, default=60, help="The length of each run under load.")
     given = parser.parse_args()
     names = list(parts) if given.parts == ["all"] else given.parts or list(_QUICK)
     if unknown := set(names) - parts.keys():

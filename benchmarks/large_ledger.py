@@ -134,6 +134,6 @@ def ledger(folder: Path, calls: int) -> Iterator[Figure]:
 
 def ingest(folder: Path, empty: Path, seconds: float) -> Iterator[Figure]:
     calls = workload.Workload("calls")
-    small, large = (steady(each, calls, calls, seconds)[0].spans_a_second for each in (empty, folder))
+    small, large = (steady(each, calls, None, seconds).spans_a_second for each in (empty, folder))
     share, note = large / small, f"{large:,.0f} against {small:,.0f} calls a second"
     yield Figure("The rate on that ledger, against an empty one", share * 100, "%", least=80, note=note)

@@ -1,6 +1,8 @@
 """Sends a workload to a real process on loopback, and measures what it took. It reads /proc, so it needs Linux."""
 
+import math
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -13,9 +15,11 @@ from threading import Lock
 
 import grpc
 
-from benchmarks.workload import SPANS_A_REQUEST, Workload
+from benchmarks.workload import SPANS_A_REQUEST, Workload, plain_reads
 from otel_cost.otlp.signals import Signal
 from tests.support.server import ServeProcess
+
+_LEG_SECONDS = 10
 
 
 @dataclass
@@ -25,10 +29,12 @@ class Run:
     seconds: float = 0
     cpu_seconds: float = 0
     acknowledgements: list[float] = field(default_factory=list)
+    reads: list[float] = field(default_factory=list)
 
     @property
-    def cpu_us_a_span(self) -> float:
-        return self.cpu_seconds * 1e6 / self.spans
+    def cpu_in_reads(self) -> float:
+        """Against the mean plain read, since the load's own CPU is a sum over quick and slow moments too."""
+        return self.cpu_seconds * 1e6 / statistics.mean(self.reads)
 
     @property
     def spans_a_second(self) -> float:
@@ -90,19 +96,40 @@ def send(address: str, workload: Workload, seconds: float, spans_a_second: float
     return run
 
 
-def full_load(process: ServeProcess, workload: Workload, seconds: float) -> Run:
+def in_legs(pid: int, leg: Callable[[float], Run], seconds: float, yardstick: Workload) -> Run:
+    """Runs a load in legs, with plain reads before and after each. The process's CPU in those rests counts too.
+
+    A shared machine halves its speed for seconds at a time, so one reading at each end would tell little.
+    """
+    run, legs = Run(reads=plain_reads(yardstick)), math.ceil(seconds / _LEG_SECONDS)
+    began = cpu_seconds(pid)
+    for _ in range(legs):
+        part = leg(seconds / legs)
+        run.spans += part.spans
+        run.calls += part.calls
+        run.seconds += part.seconds
+        run.reads += plain_reads(yardstick)
+    run.cpu_seconds = cpu_seconds(pid) - began
+    return run
+
+
+def full_load(process: ServeProcess, workload: Workload, seconds: float, yardstick: Workload | None = None) -> Run:
     """Counts until every span is in the ledger and downstream, and checks that the ledger has every call."""
 
     def calls() -> int:
         process.wait_until_drained(300)
         return int(process.http.get("/api/v1/costs?p95=false").json()["total"]["calls"])
 
+    def leg(length: float) -> Run:
+        began = time.monotonic()
+        run = send(process.grpc, workload, length)
+        while process.metric("backlog_bytes"):
+            time.sleep(0.25)  # each look costs the server CPU too
+        run.seconds = time.monotonic() - began
+        return run
+
     before = calls()
-    cpu, began = cpu_seconds(process.process.pid), time.monotonic()
-    run = send(process.grpc, workload, seconds)
-    while process.metric("backlog_bytes"):
-        time.sleep(0.25)  # each look costs the server CPU too
-    run.seconds, run.cpu_seconds = time.monotonic() - began, cpu_seconds(process.process.pid) - cpu
+    run = in_legs(process.process.pid, leg, seconds, yardstick) if yardstick else leg(seconds)
     if calls() - before != run.calls:
         raise AssertionError(f"{run.calls} calls were sent, and the ledger has {calls() - before} more")
     return run

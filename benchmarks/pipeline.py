@@ -6,12 +6,13 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from threading import Event, Thread
 
 from benchmarks.figure import Figure
-from benchmarks.load import Run, cpu_seconds, full_load, resident_mib, send, server, sink
-from benchmarks.workload import TEAMS, TENANTS, Workload, plain_read
+from benchmarks.load import Run, full_load, in_legs, resident_mib, send, server, sink
+from benchmarks.workload import TEAMS, TENANTS, Workload
 from tests.support.collector import Collector, free_address
 
 _WARM_SECONDS = 20  # long enough to fill the memory of open traces, which is the steady state
@@ -35,45 +36,34 @@ def meanwhile(step: Callable[[], object], pause: float) -> Iterator[None]:
         thread.join()
 
 
-def steady(folder: Path, workload: Workload, yardstick: Workload, seconds: float, *flags: str) -> tuple[Run, float]:
-    """A run at full load, and the mean of a plain read before it and after it."""
+def steady(folder: Path, workload: Workload, yardstick: Workload | None, seconds: float, *flags: str) -> Run:
     with server(folder, *flags) as process:
         full_load(process, workload, _WARM_SECONDS)
-        before = plain_read(yardstick)
-        run = full_load(process, workload, seconds)
-    return run, (before + plain_read(yardstick)) / 2
+        return full_load(process, workload, seconds, yardstick)
+
+
+def _a_call(name: str, run: Run, most: float | None = None) -> Figure:
+    mean, median = statistics.mean(run.reads), statistics.median(run.reads)
+    note = f"{run.cpu_seconds * 1e6 / run.calls:.1f} µs; a plain read's mean is {mean:.1f} and its median {median:.1f}"
+    return Figure(name, run.cpu_in_reads / run.calls, "plain reads", most, note=note)
 
 
 def cpu(folder: Path, seconds: float) -> Iterator[Figure]:
     calls = Workload("calls")
-    run, read = steady(folder / "calls", calls, calls, seconds)
-    a_call = run.cpu_us_a_span / read
-    yield Figure("A plain read", read, "µs")
-    yield Figure("A call", a_call, "plain reads", _MOST_READS, note=f"{run.spans_a_second:,.0f} calls a second")
+    yield (a_call := _a_call("A call", steady(folder / "calls", calls, calls, seconds), _MOST_READS))
 
-    run, read = steady(folder / "agents", Workload("agents"), calls, seconds)
-    note = f"{run.calls / run.seconds:,.0f} calls a second"
-    reads = run.cpu_seconds * 1e6 / run.calls / read
-    yield Figure(
-        "A call whose root comes a request later, with its share of the root",
-        reads,
-        "plain reads",
-        _MOST_READS,
-        note=note,
-    )
+    run = steady(folder / "agents", Workload("agents"), calls, seconds)
+    yield _a_call("A call whose root comes a request later, with its share of the root", run, _MOST_READS)
 
-    run, read = steady(folder / "mixed", Workload("mixed"), calls, seconds)
-    reads = (run.cpu_seconds * 1e6 / read - run.calls * a_call) / (run.spans - run.calls)
-    note = f"{run.spans_a_second:,.0f} spans a second"
-    yield Figure("A span that is not a call", reads, "plain reads", _MOST_READS / 3, note=note)
+    run = steady(folder / "mixed", Workload("mixed"), calls, seconds)
+    reads = (run.cpu_in_reads - run.calls * a_call.value) / (run.spans - run.calls)
+    yield Figure("A span that is not a call", reads, "plain reads", _MOST_READS / 3)
 
-    run, read = steady(folder / "owned", calls, calls, seconds, "--config", str(_owners_config(folder)))
-    note = f"{run.spans_a_second:,.0f} calls a second"
-    name = "A call, with an org directory, required dimensions and tenants' prices"
-    yield Figure(name, run.cpu_us_a_span / read, "plain reads", note=note)
+    run = steady(folder / "owned", calls, calls, seconds, "--config", str(_owners_config(folder)))
+    yield _a_call("A call, with an org directory, required dimensions and tenants' prices", run)
 
     if shutil.which("go"):
-        yield _collector(folder / "collector", calls, seconds / 2)
+        yield _a_call("The Collector, only forwarding a call", _collector(folder / "collector", calls, seconds / 2))
 
 
 def _owners_config(folder: Path) -> Path:
@@ -86,7 +76,7 @@ def _owners_config(folder: Path) -> Path:
     return config
 
 
-def _collector(folder: Path, workload: Workload, seconds: float) -> Figure:
+def _collector(folder: Path, workload: Workload, seconds: float) -> Run:
     address = free_address()
     with sink() as downstream:
         exporter = {"endpoint": downstream, "tls": {"insecure": True}, "compression": "none"}
@@ -96,12 +86,7 @@ def _collector(folder: Path, workload: Workload, seconds: float) -> Figure:
             "service": {"pipelines": {"traces": {"receivers": ["otlp"], "exporters": ["otlp_grpc"]}}},
         }
         with Collector(config, folder) as collector:
-            before, began = plain_read(workload), cpu_seconds(collector.process.pid)
-            run = send(address, workload, seconds)
-            run.cpu_seconds = cpu_seconds(collector.process.pid) - began
-    reads = run.cpu_us_a_span * 2 / (before + plain_read(workload))
-    note = f"{run.spans_a_second:,.0f} spans a second"
-    return Figure("The Collector, only forwarding a call", reads, "plain reads", note=note)
+            return in_legs(collector.process.pid, partial(send, address, workload), seconds, workload)
 
 
 def latency(folder: Path, seconds: float) -> Iterator[Figure]:
@@ -135,5 +120,5 @@ def memory(folder: Path, seconds: float) -> Iterator[Figure]:
         peak = resident_mib(process.process.pid, "VmHWM")
     fifth = len(samples) // 5
     levels = ", ".join(f"{statistics.mean(samples[at * fifth : (at + 1) * fifth]):,.0f}" for at in range(5))
-    note = f"mean of each fifth: {levels}; {run.calls:,} calls"
+    note = f"mean of each fifth: {levels}; {run.calls:,} calls, at {run.spans_a_second:,.0f} a second"
     yield Figure(f"Peak memory in {time.monotonic() - began:.0f} s at full load", peak, "MiB", 1536, note=note)

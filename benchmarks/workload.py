@@ -2,7 +2,6 @@
 
 import json
 import random
-import statistics
 import time
 from collections.abc import Iterator
 from itertools import islice
@@ -175,12 +174,9 @@ class Workload:
                 yield template.made_new(salt, earlier), template.calls
 
 
-def plain_read(workload: Workload, requests: int = 250) -> float:
-    """CPU microseconds a span to decode it, put every attribute in a dict, and encode it again.
-
-    The median request counts: the machine is often slow for a moment after a load, which would flatter every ratio.
-    """
-    seconds = []
+def plain_reads(workload: Workload, requests: int = 250) -> list[float]:
+    """For each request, CPU microseconds a span to decode it, put every attribute in a dict, and encode it again."""
+    times = []
     for payload, _ in islice(workload.requests(), requests):
         began = time.thread_time()
         message = ExportTraceServiceRequest.FromString(payload)
@@ -191,5 +187,5 @@ def plain_read(workload: Workload, requests: int = 250) -> float:
                         each.key: getattr(each.value, each.value.WhichOneof("value") or "") for each in span.attributes
                     }
         message.SerializeToString()
-        seconds.append(time.thread_time() - began)
-    return statistics.median(seconds) * 1e6 / SPANS_A_REQUEST
+        times.append((time.thread_time() - began) * 1e6 / SPANS_A_REQUEST)
+    return times
