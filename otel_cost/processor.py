@@ -158,7 +158,7 @@ class CostSpanProcessor(SpanProcessor):
                 self._step_up(span, facts.is_tool)
                 return
             start = facts.start
-        if layout.is_stamped:
+        if layout.has_costs:
             for key in stamps.OUR_KEYS:
                 attributes.pop(key, None)
         if self._passed.is_duplicate(facts, call):

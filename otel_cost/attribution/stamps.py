@@ -81,8 +81,13 @@ class Passed:
                     duplicate = self._answers_again(span, response_id) or duplicate
                 elif len(responses) > _REMEMBERED and responses is self._responses:
                     self._responses, self._older_responses = {}, responses
-        if span.parent_id:
-            self._note(span.parent_id, below if duplicate and below else [(span, False)])
+        if parent_id := span.parent_id:
+            if duplicate and below:
+                self._note(parent_id, below)
+            elif (known := self.beneath.get(parent_id)) is None:
+                self._note(parent_id, [(span, False)])
+            elif len(known) < _MOST_BENEATH:
+                known.append((span, False))
         return duplicate
 
     def step_up(self, span_id: bytes, parent_id: bytes, is_tool: bool) -> None:

@@ -95,7 +95,7 @@ class Layout:
         )
         self.counts_of = picker(self.wanted[self.counts] if self.is_plain else ())
         self.sources_of = picker(self.wanted[self.sources] if self.is_plain else ())
-        self.is_stamped = any(key.startswith("llm.cost.") for key in keys)
+        self.has_costs = any(key.startswith("llm.cost.") for key in keys)
 
     def _want(self, keys: Iterable[str]) -> slice:
         start = len(self.wanted)

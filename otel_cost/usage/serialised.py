@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import msgspec
-
 from msgspec.structs import replace
 
 from otel_cost.usage.split import Counting

@@ -324,3 +324,16 @@ def test_threads_that_end_spans_at_once_are_each_priced():
     for thread in threads:
         thread.join()
     assert sorted(span["llm.cost.status"] for span in seen) == ["duplicate"] * 200 + ["priced"] * 200
+
+
+def test_a_response_is_known_again_for_a_whole_generation_and_then_forgotten(monkeypatch):
+    monkeypatch.setattr("otel_cost.attribution.stamps._REMEMBERED", 10)
+    tracer, seen = app()
+
+    def status(number):
+        make_call(tracer, {"gen_ai.response.id": f"chatcmpl-{number:024}"})
+        return seen[-1]["llm.cost.status"]
+
+    for number in range(50):
+        assert [status(number), status(max(0, number - 10)), status(number)] == ["priced", "duplicate", "duplicate"]
+    assert status(0) == "priced"
