@@ -168,7 +168,11 @@ class CostSpanProcessor(SpanProcessor):
         if self._count or book.varies_by_owner:
             owner = self._owner(span)
             cost = stamps.cost_of(call, start, owner, book, self._use_reported)
-        elif not call.usage or not (cost := book.quote(call.source.target, call.usage, start)):
+        elif not (
+            (usage := call.usage)
+            and (tariff := book.tariff(call.source.target, usage, start))
+            and (cost := tariff.cost(usage))
+        ):
             cost = stamps.cost_of(call, start, _NOTHING, book, self._use_reported)
         if cost is None:
             attributes[STATUS] = stamps.status_without_cost(call)

@@ -30,12 +30,9 @@ _AGENT = Role.AGENT  # looking up a member of an enum is slow
 
 
 def cost_of(call: Call, start: int, owner: dict[str, str], book: PriceBook, use_reported: bool) -> Cost | None:
-    if (usage := call.usage) is None:
-        cost = None
-    elif owner:
-        cost = book.quote(call.source.target, usage, start, owner.get("tenant", ""), owner.get("region", ""))
-    else:
-        cost = book.quote(call.source.target, usage, start)
+    cost = None
+    if call.usage is not None:
+        cost = book.quote(call.source.target, call.usage, start, owner.get("tenant", ""), owner.get("region", ""))
     if cost is None and use_reported and call.details.reported_cost:
         total = to_pico(Decimal(call.details.reported_cost))
         return Cost(0, 0, 0, 0, total, total, total, _REPORTED)

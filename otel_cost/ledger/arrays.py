@@ -62,6 +62,18 @@ def numbered(column: Array) -> tuple[Array, Vector]:
     return encoded.dictionary, to_rows(encoded.indices)
 
 
+def one_of_each(places: Vector) -> Vector:
+    rows = np.empty(places.max(initial=-1) + 1, int)
+    rows[places] = np.arange(len(places))
+    return rows
+
+
+def by_identity(records: list[Any]) -> tuple[list[Any], Vector]:
+    """As `numbered`, for objects that calls share. Telling them apart by address is far quicker than by value."""
+    _, places = numbered(from_vector(np.fromiter(map(id, records), np.uint64, len(records))))
+    return [records[row] for row in one_of_each(places).tolist()], places
+
+
 def take(column: Array, rows: Vector) -> Array:
     return column.take(from_vector(rows, rows >= 0))
 

@@ -17,6 +17,7 @@ from otel_cost.pricing.cost import Terms
 from otel_cost.usage.records import NO_DETAILS, Source, SpanFacts, Usage
 
 NO_SPAN = bytes(8)  # the parent of a root
+ANYONE = ("", "")  # the buyer whose tenant and region change no price
 SPANS_A_CALL = 4  # a call takes as much memory as this many other spans
 HEAD = np.dtype(
     [
@@ -30,10 +31,7 @@ NUMBERS = np.dtype([("usage", "<i8", 12), *((name, "<u8") for name in PROMPT), (
 QUOTE = np.dtype(("<i8", 7))  # the amounts of a Cost
 
 _pack_numbers = struct.Struct("<12q4QdQ").pack
-_pack_quote = struct.Struct("<7q").pack
 _NO_USAGE = Usage()
-_NO_QUOTE = bytes(QUOTE.itemsize)
-_LARGEST = 2**63 - 1
 
 
 class Owners(NamedTuple):
@@ -54,7 +52,7 @@ class Packed(NamedTuple):
     details: list[bytes | None]
     quotes: bytes
     terms: list[Terms | None]  # None for a call that has no quote
-    buyers: list[tuple[str, str]]
+    buyers: list[tuple[str, str]]  # the `PriceBook.buyer` that its quote holds for
 
     @property
     def size(self) -> int:
@@ -67,9 +65,11 @@ class Packed(NamedTuple):
 
 
 def pack(heads: Vector, owners: list[Owners], spans: Mapping[int, SpanFacts]) -> Packed:
-    """`spans` are by their rows in `heads`, in that order, and include every call and tool."""
-    numbers, sources, resources, response_ids, details, quotes, terms, buyers = [], [], [], [], [], [], [], []
-    for span in spans.values():
+    """`spans` are by their rows in `heads`, in that order, and include every call and tool. None has a quote yet."""
+    numbers, sources, resources, response_ids, details, rows, starts = [], [], [], [], [], [], []
+    for row, span in spans.items():
+        if span.is_tool:
+            heads["is_tool"][row] = True
         if call := span.call:
             numbers.append(
                 _pack_numbers(
@@ -84,23 +84,11 @@ def pack(heads: Vector, owners: list[Owners], spans: Mapping[int, SpanFacts]) ->
             )
             sources.append(call.source)
             resources.append(span.resource)
-            buyers.append(span.buyer)
             response_ids.append(call.response_id or None)
             details.append(None if call.details is NO_DETAILS else msgspec.msgpack.encode(call.details))
-            if (cost := span.quote) and cost.total <= _LARGEST and cost.list_total <= _LARGEST:
-                quotes.append(
-                    _pack_quote(
-                        cost.input, cost.cached, cost.cache_write, cost.output, cost.other, cost.total, cost.list_total
-                    )
-                )
-                terms.append(cost.terms)
-            else:
-                quotes.append(_NO_QUOTE)
-                terms.append(None)
-    rows = np.fromiter(spans, int, len(spans))
-    heads["start_time"][rows] = [span.start for span in spans.values()]  # the record of a stream's end tells its own
-    heads["is_tool"][rows] = [span.is_tool for span in spans.values()]
-    heads["has_call"][rows] = [span.call is not None for span in spans.values()]
-    return Packed(
-        heads, owners, b"".join(numbers), sources, resources, response_ids, details, b"".join(quotes), terms, buyers
-    )
+            rows.append(row)
+            starts.append(span.start)  # the record of a stream's end tells its own
+    at = np.array(rows, int)
+    heads["has_call"][at], heads["start_time"][at] = True, starts
+    told = b"".join(numbers), sources, resources, response_ids, details
+    return Packed(heads, owners, *told, bytes(QUOTE.itemsize * len(at)), [None] * len(at), [ANYONE] * len(at))

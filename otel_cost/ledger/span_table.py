@@ -31,7 +31,7 @@ def unpack(packs: Sequence[Packed]) -> tuple[Table, list[Terms | None]]:
 
     heads = np.frombuffer(b"".join(each.heads.data for each in packs), HEAD)
     has_call = heads["has_call"]
-    terms, terms_at = _by_identity(listed("terms"))
+    terms, terms_at = arrays.by_identity(listed("terms"))
     is_quoted = np.array([each is not None for each in terms], bool)[terms_at]
     of_calls = {
         "source": _encoded(listed("sources")),
@@ -136,15 +136,9 @@ def alike(calls: Table, names: Container[str], kinds: Vector) -> tuple[list[dict
     for column in dimensions.values():
         values, places = arrays.numbered(column)
         _, groups = arrays.numbered(arrays.from_vector(groups.astype(np.int64) * (len(values) + 1) + places + 1))
-    rows = _one_of_each(groups)
+    rows = arrays.one_of_each(groups)
     told = {name: arrays.take(column, rows) for name, column in dimensions.items()}
     return owners_of(with_dimensions({"row": arrays.from_vector(rows)}, told)), rows, groups
-
-
-def _one_of_each(places: Vector) -> Vector:
-    rows = np.empty(places.max(initial=-1) + 1, int)
-    rows[places] = np.arange(len(places))
-    return rows
 
 
 def _joined(lists: Iterable[Iterable[Any]]) -> list[Any]:
@@ -158,12 +152,6 @@ def _each(distinct: list[Any], places: Vector) -> Iterable[Any]:
     return map(distinct.__getitem__, places.tolist())
 
 
-def _by_identity(records: list[Any]) -> tuple[list[Any], Vector]:
-    """Calls share these objects, and telling them apart by address is far quicker than by value."""
-    _, places = arrays.numbered(arrays.from_vector(np.fromiter(map(id, records), np.uint64, len(records))))
-    return [records[row] for row in _one_of_each(places).tolist()], places
-
-
 def _encoded(records: list[Any]) -> Array:
-    distinct, places = _by_identity(records)
+    distinct, places = arrays.by_identity(records)
     return arrays.take(arrays.from_objects(map(msgpack.encode, distinct), pa.binary()), places)

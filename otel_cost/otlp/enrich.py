@@ -1,15 +1,21 @@
 """Adds `llm.cost.*` to the spans of one OTLP request that tell of a call."""
 
 import struct
-from itertools import count, repeat
-from operator import attrgetter, gt
+from itertools import compress, count, repeat
+from operator import add, attrgetter, gt, not_
 from threading import Lock
 from typing import NamedTuple
 
+import numpy as np
+from msgspec.structs import astuple
+
 from otel_cost.attribution import stamps
+from otel_cost.attribution.pairs import call_of
 from otel_cost.attribution.verdicts import DUPLICATE
+from otel_cost.ledger.arrays import Vector
 from otel_cost.ledger.books import Books
-from otel_cost.ledger.packed import Packed, pack
+from otel_cost.ledger.packed import NUMBERS, Packed, pack
+from otel_cost.ledger.quotes import quote_all
 from otel_cost.memo import Memo
 from otel_cost.money import PICO
 from otel_cost.otlp import wire
@@ -20,9 +26,12 @@ from otel_cost.usage.records import SpanFacts
 
 _STATUS = {status: wire.attribute(stamps.STATUS, status) for status in (stamps.UNPRICED, stamps.NO_USAGE, DUPLICATE)}
 _PREFIXES = tuple(map(wire.double_prefix, stamps.AMOUNTS))
-_pack_amounts = struct.Struct("<" + "".join(f"{len(prefix)}sd" for prefix in _PREFIXES)).pack
+_BLANK = np.frombuffer(b"".join(prefix + bytes(8) for prefix in _PREFIXES), np.uint8)
+_DOUBLES = (np.cumsum([len(prefix) + 8 for prefix in _PREFIXES])[:, None] + np.arange(-8, 0)).ravel()
+_STAMPED = [5, 0, 1, 2, 3, 4]  # the places of `stamps.AMOUNTS` among those of a `Cost`
+_LARGEST = 2**63 - 1
+_pack_double = struct.Struct("<d").pack
 _span_id, _parent_id = attrgetter("span_id"), attrgetter("parent_id")
-_NO_DIMENSIONS: dict[str, str] = {}
 _MOST_ANCESTORS = 100
 
 
@@ -33,7 +42,18 @@ class Enriched(NamedTuple):
     problem: str
 
 
-def _terms_attributes(terms: Terms) -> bytes:
+def _amounts_attributes(dollars: Vector) -> list[bytes]:
+    """For each row of the amounts of a `Cost`."""
+    attributes = np.empty((len(dollars), len(_BLANK)), np.uint8)
+    attributes[:] = _BLANK
+    attributes[:, _DOUBLES] = np.ascontiguousarray(dollars[:, _STAMPED], "<f8").view(np.uint8)
+    rows: list[bytes] = attributes.view(f"V{len(_BLANK)}").ravel().tolist()
+    return rows
+
+
+def _terms_attributes(terms: Terms | None) -> bytes:
+    if terms is None:
+        return b""
     version = wire.attribute(stamps.RATE_VERSION, terms.rate_version)
     return (
         version + wire.attribute(stamps.ORG_DISCOUNT, terms.org_discount) + wire.attribute(stamps.STATUS, stamps.PRICED)
@@ -44,74 +64,79 @@ class Enricher:
     def __init__(self, books: Books) -> None:
         self._requests = RequestReader(books.reader)
         self._prices, self._use_reported = books.prices, books.settings.pricing.use_reported_cost
-        self._terms: Memo[Terms, bytes] = Memo(_terms_attributes, 10_000)
-        self._buyers: Memo[tuple[str, str], tuple[tuple[str, str], dict[str, str]]] = Memo(
-            lambda buyer: (buyer, {"tenant": buyer[0], "region": buyer[1]}), 10_000
-        )
+        self._terms: Memo[Terms | None, bytes] = Memo(_terms_attributes, 10_000)
+        self._buyers: Memo[tuple[str, str], tuple[str, str]] = Memo(lambda buyer: buyer, 10_000)  # one object for each
         self._passed = stamps.Passed()
         self._lock = Lock()
 
     def read(self, request: bytes) -> Enriched:
         """The facts alone."""
-        found, book = self._requests.read(request), self._prices.current
-        owners = self._owners(found, book)
-        for row, span in found.spans.items():
-            if span.call:
-                owner = owners.get(row, _NO_DIMENSIONS)
-                span.quote = stamps.cost_of(span.call, span.start, owner, book, self._use_reported)
-        return _enriched(found, request)
+        found = self._requests.read(request)
+        return _enriched(found, request, self._priced(found)[0])
 
     def enrich(self, request: bytes) -> Enriched:
         # Threads that took turns at this would each finish later, and none sooner.
         with self._lock:
             found = self._requests.read(request, self._passed.beneath)
-            appendices = self._appendices(found)
+            spans, appendices = self._priced(found)
+            appendices.update(dict.fromkeys(self._duplicates(found.spans), _STATUS[DUPLICATE]))
             if appendices or found.problems:
                 request = wire.with_spans(found.message, found.raw, appendices)
-            return _enriched(found, request)
+            return _enriched(found, request, spans)
 
-    def _appendices(self, request: Request) -> dict[int, bytes]:
-        """The bytes to append to each span that has a call, by its row."""
-        book, passed, terms = self._prices.current, self._passed, self._terms
-        total, fresh, cached, written, output, other = _PREFIXES
-        spans = list(request.spans.values())
-        places = dict(zip(map(_span_id, spans), count()))
+    def _priced(self, request: Request) -> tuple[Packed, dict[int, bytes]]:
+        """The spans with their quotes, and the bytes to append to each that has a call, by its row."""
+        book, spans = self._prices.current, pack(request.heads, request.owners, request.spans)
+        rows = np.flatnonzero(spans.heads["has_call"]).tolist()
+        if not rows:
+            return spans, {}
+        calls = list(map(request.spans.__getitem__, rows))
+        buyers = self._buyers_of(request, book) if book.varies_by_owner else spans.buyers
+        tariffs = [
+            book.tariff(call.source.target, call.usage, span.start, tenant, region)
+            if (call := span.call) and call.usage
+            else None
+            for span, (tenant, region) in zip(calls, buyers, strict=True)
+        ]
+        amounts, terms = quote_all(np.frombuffer(spans.numbers, NUMBERS)["usage"], tariffs)
+        appendices = list(map(add, _amounts_attributes(amounts / PICO), map(self._terms.__getitem__, terms)))
+        for at in compress(count(), map(not_, terms)):
+            call, owner = call_of(calls[at]), dict(zip(("tenant", "region"), buyers[at], strict=True))
+            cost = stamps.cost_of(call, calls[at].start, owner, book, self._use_reported)
+            if cost is None:
+                appendices[at] = _STATUS[stamps.status_without_cost(call)]
+                continue
+            own = astuple(cost)[:-1]
+            stamped = (
+                prefix + _pack_double(own[place] / PICO) for prefix, place in zip(_PREFIXES, _STAMPED, strict=True)
+            )
+            appendices[at] = b"".join(stamped) + self._terms[cost.terms]
+            if max(own) <= _LARGEST:
+                amounts[at], terms[at] = own, cost.terms
+        spans = spans._replace(quotes=amounts.tobytes(), terms=terms, buyers=buyers)
+        return spans, dict(zip(rows, appendices, strict=True))
+
+    def _buyers_of(self, request: Request, book: PriceBook) -> list[tuple[str, str]]:
+        """Each call's, as far as this request tells it."""
+        buyers = map(book.buyer, _nearest(request, "tenant"), _nearest(request, "region"))
+        return list(map(self._buyers.__getitem__, buyers))
+
+    def _duplicates(self, spans: dict[int, SpanFacts]) -> list[int]:
+        """The rows of the calls that another span has told of already."""
+        passed, rows = self._passed, []
+        places = dict(zip(map(_span_id, spans.values()), count()))
         # Exporters send spans as they end, so each parent usually comes after its children already.
-        in_order = all(map(gt, map(places.get, map(_parent_id, spans), repeat(len(spans))), count()))
-        owners, appendices = self._owners(request, book), {}
-        for row, span in request.spans.items() if in_order else _children_first(request.spans):
-            call = span.call
-            if call is None:
+        in_order = all(map(gt, map(places.get, map(_parent_id, spans.values()), repeat(len(spans))), count()))
+        for row, span in spans.items() if in_order else _children_first(spans):
+            if (call := span.call) is None:
                 if span.span_id in passed.beneath:
                     passed.step_up(span.span_id, span.parent_id, span.is_tool)
             elif passed.is_duplicate(span, call):
-                appendices[row] = _STATUS[DUPLICATE]
-            else:
-                owner = owners[row] if owners else _NO_DIMENSIONS
-                cost = span.quote = stamps.cost_of(call, span.start, owner, book, self._use_reported)
-                if cost is None:
-                    appendices[row] = _STATUS[stamps.status_without_cost(call)]
-                else:
-                    amounts = _pack_amounts(
-                        total, cost.total / PICO, fresh, cost.input / PICO, cached, cost.cached / PICO,
-                        written, cost.cache_write / PICO, output, cost.output / PICO, other, cost.other / PICO,
-                    )  # fmt: skip
-                    appendices[row] = amounts + terms[cost.terms]
-        return appendices
-
-    def _owners(self, request: Request, book: PriceBook) -> dict[int, dict[str, str]]:
-        """Gives each call its buyer, as far as this request tells it, and returns the same as dimensions, by row."""
-        if not book.varies_by_owner:
-            return {}
-        tenants, regions = _nearest(request, "tenant"), _nearest(request, "region")
-        owners = {}
-        for row, tenant in tenants.items():
-            request.spans[row].buyer, owners[row] = self._buyers[book.buyer(tenant, regions[row])]
-        return owners
+                rows.append(row)
+        return rows
 
 
-def _enriched(request: Request, payload: bytes) -> Enriched:
-    spans = pack(request.heads, request.owners, request.spans)
+def _enriched(request: Request, payload: bytes, spans: Packed) -> Enriched:
     return Enriched(payload, spans, len(request.problems), "".join(request.problems[:1]))
 
 
@@ -130,12 +155,12 @@ def _children_first(spans: dict[int, SpanFacts]) -> list[tuple[int, SpanFacts]]:
     return backwards[::-1]
 
 
-def _nearest(request: Request, name: str) -> dict[int, str]:
-    """By each call's row, this dimension from its own span, else from the nearest above, else from its resource."""
+def _nearest(request: Request, name: str) -> list[str]:
+    """For each call, this dimension from its own span, else from the nearest above, else from its resource."""
     own: dict[int, str | None] = {}
     for rows, labels in request.owners:
         own.update(zip(rows.tolist(), labels.get(name, ()), strict=False))
-    spans, found = request.spans, {}
+    spans, found = request.spans, []
     rows_by_id = dict(zip(map(_span_id, spans.values()), spans, strict=True)) if own else {}
     for row, span in spans.items():
         if span.call:
@@ -145,5 +170,5 @@ def _nearest(request: Request, name: str) -> dict[int, str]:
                 if above.trace_id != span.trace_id:
                     break
                 label = own.get(at)
-            found[row] = label or span.resource.get(name, "")
+            found.append(label or span.resource.get(name, ""))
     return found

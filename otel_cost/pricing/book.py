@@ -83,6 +83,10 @@ class PriceBook:
 
     def quote(self, target: Target, usage: Usage, start_ns: int, tenant: str = "", region: str = "") -> Cost | None:
         """The cost of a call that started at `start_ns`, or None if it has no price."""
+        tariff = self.tariff(target, usage, start_ns, tenant, region)
+        return tariff.cost(usage) if tariff else None
+
+    def tariff(self, target: Target, usage: Usage, start_ns: int, tenant: str = "", region: str = "") -> Tariff | None:
         key: _Key = target
         if tenant or region:
             key = (target, tenant if tenant in self._tenants else "", region if self._regional else "")
@@ -92,8 +96,8 @@ class PriceBook:
         else:
             period = self._remember(key, start_ns)
         if period.sizes:
-            return period.tariffs[bisect_left(period.sizes, usage.all_input)].cost(usage)
-        return period.tariffs[0].cost(usage) if period.tariffs else None
+            return period.tariffs[bisect_left(period.sizes, usage.all_input)]
+        return period.tariffs[0] if period.tariffs else None
 
     def buyer(self, tenant: str, region: str) -> tuple[str, str]:
         """What of an owner can change a price. Owners with the same buyer get the same quotes."""

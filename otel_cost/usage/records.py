@@ -5,7 +5,6 @@ with a default; a new field of `Usage` needs a migration.
 """
 
 from enum import IntEnum
-from typing import Any
 
 from msgspec import Struct
 
@@ -105,6 +104,3 @@ class SpanFacts(Struct, gc=False):
     failed: bool = False
     is_tool: bool = False
     sample_weight: float = 1.0
-    # On their way from the receiver to the ledger, and never stored: a `Cost`, and the `PriceBook.buyer` it holds for.
-    quote: Any = None
-    buyer: tuple[str, str] = ("", "")
