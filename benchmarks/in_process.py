@@ -18,7 +18,7 @@ from otel_cost import CostSpanProcessor
 from otel_cost.pricing.book import load_prices
 from otel_cost.usage.records import Target, Usage
 
-_ROUNDS, _EACH = 61, 500
+_ROUNDS, _EACH = 151, 500
 
 
 def _side_by_side(one: Callable[[], object], other: Callable[[], object]) -> list[float]:
