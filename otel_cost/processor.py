@@ -15,6 +15,7 @@ from opentelemetry.sdk.trace import Span, SpanProcessor
 from opentelemetry.trace import StatusCode, get_current_span
 
 from otel_cost.attribution import stamps
+from otel_cost.attribution.shortcut import Shortcut
 from otel_cost.attribution.stamps import ORG_DISCOUNT, PRICED, RATE_VERSION, STATUS
 from otel_cost.attribution.verdicts import DUPLICATE
 from otel_cost.config.settings import Settings, load_settings
@@ -88,6 +89,7 @@ class CostSpanProcessor(SpanProcessor):
 
             self._count = Meters(meter_provider).count
         self._passed = stamps.Passed()
+        self._shortcut = Shortcut(self._reader, self._prices.current, self._passed)
         self._faults: set[type] = set()
         self._told_of_endings = False
         self._priced_early: set[int] = set()
@@ -137,7 +139,6 @@ class CostSpanProcessor(SpanProcessor):
         """The SDK's properties, or ids as bytes, would each add a tenth to our time. Ids are only compared."""
         context, parent, scope = span._context, span._parent, span._instrumentation_scope
         start, library = span._start_time or 0, scope._name if scope else ""
-        call = self._reader.plain_call(library, attributes, layout) if layout.is_plain else None
         facts = SpanFacts(
             context[_TRACE_ID],
             context[_SPAN_ID],
@@ -146,34 +147,31 @@ class CostSpanProcessor(SpanProcessor):
             span._end_time or start,
             _NOTHING,
             _NOTHING,
-            call,
+            None,
             span._status._status_code is _ERROR,
         )
-        if call is None:
-            try:
-                self._reader.read(facts, library, layout.values_of(attributes), layout)
-            except TypeError:
-                self._reader.read(facts, library, layout.values_of(_hashable(attributes)), layout)
-            if (call := facts.call) is None:
-                self._step_up(span, facts.is_tool)
+        book = self._prices.current
+        needs_owner = self._count or book.varies_by_owner
+        if layout.is_usual and not needs_owner:
+            if (shortcut := self._shortcut).book is not book:
+                shortcut = self._shortcut = Shortcut(self._reader, book, self._passed)
+            if shortcut.stamp(facts, library, attributes, layout):
                 return
-            start = facts.start
+        try:
+            self._reader.read(facts, library, layout.values_of(attributes), layout)
+        except TypeError:
+            self._reader.read(facts, library, layout.values_of(_hashable(attributes)), layout)
+        if (call := facts.call) is None:
+            self._step_up(span, facts.is_tool)
+            return
         if layout.has_costs:
             for key in stamps.OUR_KEYS:
                 attributes.pop(key, None)
         if self._passed.is_duplicate(facts, call):
             attributes[STATUS] = DUPLICATE
             return
-        book = self._prices.current
-        if self._count or book.varies_by_owner:
-            owner = self._owner(span)
-            cost = stamps.cost_of(call, start, owner, book, self._use_reported)
-        elif not (
-            (usage := call.usage)
-            and (tariff := book.tariff(call.source.target, usage, start))
-            and (cost := tariff.cost(usage))
-        ):
-            cost = stamps.cost_of(call, start, _NOTHING, book, self._use_reported)
+        owner = self._owner(span) if needs_owner else _NOTHING
+        cost = stamps.cost_of(call, facts.start, owner, book, self._use_reported)
         if cost is None:
             attributes[STATUS] = stamps.status_without_cost(call)
         else:

@@ -10,7 +10,7 @@ _FOUNDATIONS = ("errors", "escapes", "memo", "money", "textfile", "times")
 _PATTERNS = (
     *(f"{name}.py" for name in _MODULES + _FOUNDATIONS),
     *(f"{package}/*.py" for package in ("config", "pricing", "usage")),
-    *(f"attribution/{name}.py" for name in ("__init__", "pairs", "stamps", "verdicts")),
+    *(f"attribution/{name}.py" for name in ("__init__", "pairs", "shortcut", "stamps", "verdicts")),
     "py.typed",
 )
 

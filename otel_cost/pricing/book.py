@@ -46,7 +46,7 @@ class Choice(NamedTuple):
     region: str
 
 
-class _Period(Struct, frozen=True, gc=False):
+class Period(Struct, frozen=True, gc=False):
     """A time in which the rates stay the same. There is a tariff for each side of each size, or none if unpriced."""
 
     start: int
@@ -76,7 +76,7 @@ class PriceBook:
         self._tenants = frozenset(shelf.tenants)
         self._regional = any(entry.prices.region_overrides for entry in (*shelf.cards, *shelf.overrides))
         self.varies_by_owner = bool(self._tenants) or self._regional
-        self._periods: dict[_Key, tuple[_Period, ...]] = {}
+        self._periods: dict[_Key, tuple[Period, ...]] = {}
         self._resolve: Callable[[Target], Resolution] = lru_cache(_MOST_KEYS)(
             partial(resolve, shelf=shelf, prices=price_list)
         )
@@ -98,6 +98,11 @@ class PriceBook:
         if period.sizes:
             return period.tariffs[bisect_left(period.sizes, usage.all_input)]
         return period.tariffs[0] if period.tariffs else None
+
+    def period(self, target: Target, start_ns: int) -> Period:
+        """The prices for a call with no owner, and how long they hold."""
+        known = (period for period in self._periods.get(target, ()) if period.start <= start_ns < period.end)
+        return next(known, None) or self._remember(target, start_ns)
 
     def buyer(self, tenant: str, region: str) -> tuple[str, str]:
         """What of an owner can change a price. Owners with the same buyer get the same quotes."""
@@ -142,14 +147,14 @@ class PriceBook:
                 distinct.setdefault((rates.terms.priced_as, choice.target.service_tier, choice.region), choice)
         return list(distinct.values())
 
-    def _remember(self, key: _Key, start_ns: int) -> _Period:
+    def _remember(self, key: _Key, start_ns: int) -> Period:
         period = self._period(*key, start_ns) if isinstance(key, tuple) else self._period(key, "", "", start_ns)
         if len(self._periods) >= _MOST_KEYS:
             self._periods.clear()
         self._periods[key] = (period, *self._periods.get(key, ())[: _MOST_PERIODS - 1])
         return period
 
-    def _period(self, target: Target, tenant: str, region: str, start_ns: int) -> _Period:
+    def _period(self, target: Target, tenant: str, region: str, start_ns: int) -> Period:
         moment = Moment(start_ns)
         offer = self._offer(target, moment)
         provider = offer.provider if offer else self.provider_of(target)
@@ -166,8 +171,8 @@ class PriceBook:
             elif ordinary:
                 tariffs.append(tariff_for(ordinary))
             else:
-                return _Period(moment.start, moment.end, (), ())
-        return _Period(moment.start, moment.end, tuple(sizes), tuple(tariffs))
+                return Period(moment.start, moment.end, (), ())
+        return Period(moment.start, moment.end, tuple(sizes), tuple(tariffs))
 
     def _offer(self, target: Target, moment: Moment) -> _Offer | None:
         for provider, name, price, guesses in self._resolve(target).candidates:

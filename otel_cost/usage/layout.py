@@ -17,6 +17,7 @@ KeyTable = Mapping[str, Sequence[str]]
 DURATION = "duration"
 _FIRST_ROLE = ("gen_ai.prompt.0.role", "llm.input_messages.0.message.role")
 _FIRST_CONTENT = ("gen_ai.prompt.0.content", "llm.input_messages.0.message.content")
+_TEXT_COUNTS = ("input", "output", "total", "cached", "cache_write", "reasoning")
 _DIGITS = re.compile(r"\d+")
 
 
@@ -85,17 +86,19 @@ class Layout:
         self.at = {key: position for position, key in enumerate(self.wanted)}
         self.values_of: Callable[[Attributes], Values] = picker(self.wanted)
         places = [self.count_fields.index(field) if field in self.count_fields else -1 for field in SPLIT_ORDER]
+        self.text_counts = picker([places[SPLIT_ORDER.index(field)] for field in _TEXT_COUNTS])
         while places[-1:] == [-1]:
             places.pop()
         self.spread_counts = picker(places)
 
-        # The usual call: its counts are in attributes of their own, and it tells nothing that only some calls tell.
+        # A plain call's counts are in attributes of their own, and it tells nothing that only some calls tell.
         self.is_plain = (
             self.may_be_a_call and self.has_both_counts and not (self.blobs or self.detail_keys or DURATION in keys)
         )
-        self.counts_of = picker(self.wanted[self.counts] if self.is_plain else ())
-        self.sources_of = picker(self.wanted[self.sources] if self.is_plain else ())
         self.has_costs = any(key.startswith("llm.cost.") for key in keys)
+        self.is_usual = self.is_plain and not self.has_costs and set(self.count_fields).issubset(_TEXT_COUNTS)
+        self.counts_of = picker(self.wanted[self.counts] if self.is_usual else ())
+        self.sources_of = picker(self.wanted[self.sources] if self.is_usual else ())
 
     def _want(self, keys: Iterable[str]) -> slice:
         start = len(self.wanted)

@@ -1,9 +1,8 @@
 """Reads spans' attributes. The receiver and the SpanProcessor share it, and differ in how values are decoded."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
 from itertools import compress, repeat
-from operator import attrgetter, or_
+from operator import attrgetter
 from typing import Any
 
 from otel_cost.config.calls import DimensionSettings, UsageSettings
@@ -18,18 +17,22 @@ from otel_cost.usage.sources import Kind, kind_of, served_at
 from otel_cost.usage.split import split
 from otel_cost.usage.values import ABSENT, NOT_A_COUNT, as_count, as_dollars, as_text
 
-_LONGEST_NAME = 256
-_ZERO = (0,)
+LONGEST_NAME = 256
+KindKey = tuple[str, Layout, Values]  # the scope, and the values of `Layout.sources`
 
 
 def _size(value: object) -> int:
     return 100 + len(value) if isinstance(value, str | bytes | tuple) else 100
 
 
+def kind_weight(key: KindKey) -> int:
+    return 1000 + sum(map(_size, key[2]))
+
+
 def _response_id(told: object) -> str:
-    if type(told) is str and len(told) <= _LONGEST_NAME and told.isascii():
+    if type(told) is str and len(told) <= LONGEST_NAME and told.isascii():
         return told
-    return as_text(told, _LONGEST_NAME)
+    return as_text(told, LONGEST_NAME)
 
 
 class Reader:
@@ -47,7 +50,7 @@ class Reader:
         self._dimensions = dimensions = dimensions or DimensionSettings()
         self._hash_key, self._decode, self._decode_all = hash_key, decode, decode_all
         self._prompts = Prompts(hash_key, decode_all)
-        self._max_tokens = usage.max_tokens
+        self.max_tokens = usage.max_tokens
         self._aliases = dimensions.spellings
         fields = {field: (*usage.keys.get(field, ()), *keys) for field, keys in KEYS.items()}
         names = {name: dimension.keys for name, dimension in DIMENSIONS.items()}
@@ -64,9 +67,7 @@ class Reader:
         )
         self.layout = layouts.__getitem__
         """The layout of a span with these attribute keys."""
-        self._kinds: Memo[tuple[str, Layout, tuple[Any, ...]], Kind] = Memo(
-            self._kind, 20_000_000, lambda key: 1000 + sum(map(_size, key[2]))
-        )
+        self.kinds: Memo[KindKey, Kind] = Memo(self._kind, 20_000_000, kind_weight)
         longest = dimensions.max_length
         self._label = Memo[Any, str](lambda raw: as_text(decode(raw), longest), 30_000_000, _size).__getitem__
         self._count = Memo[Any, int](self._checked_count, 10_000_000, _size).__getitem__
@@ -97,7 +98,7 @@ class Reader:
 
     def read(self, span: SpanFacts, scope: str, values: Values, layout: Layout) -> None:
         """Fills in the call that `span` tells of, if it tells of one. For layouts that `may_be_a_call`."""
-        kind = self._kinds[scope, layout, values[layout.sources]]
+        kind = self.kinds[scope, layout, values[layout.sources]]
         source = kind.source
         span.is_tool = kind.is_tool
 
@@ -132,24 +133,6 @@ class Reader:
 
         span.call = Call(source, usage, response_id, details)
 
-    def plain_call(self, scope: str, attributes: Attributes, layout: Layout) -> Call | None:
-        """A short cut through `read`, for a plain layout whose values need no decoding. None leaves it to `read`."""
-        counts = layout.counts_of(attributes)
-        try:
-            # Together their bits are negative if one of them is, and otherwise no less than the largest.
-            if not 0 <= reduce(or_, counts) <= self._max_tokens:
-                return None
-            kind = self._kinds[scope, layout, layout.sources_of(attributes)]
-        except TypeError:
-            return None
-        usage = split(kind.counting, *layout.spread_counts(counts + _ZERO))
-        if usage is None or kind.is_tool:
-            return None
-        response_id = _response_id(attributes.get(layout.response_id_key, ""))
-        if usage.cache_write and "cache_write_1h" not in layout.count_keys:
-            return Call(kind.with_unknown_lifetime, usage, response_id)
-        return Call(kind.source, usage, response_id)
-
     def labels(self, columns: Columns, layout: Layout) -> dict[str, Sequence[str | None]]:
         """As `dimensions` for spans of one layout, with a column for each. Columns are quicker than rows."""
         labels = [list(map(self._label, column)) for column in columns[layout.dimensions]]
@@ -180,7 +163,7 @@ class Reader:
         if min(map(min, counts)) < 0:
             return []
         sources = zip(*columns[layout.sources], strict=True) if layout.source_fields else [()] * len(counts[0])
-        kinds = list(map(self._kinds.__getitem__, zip(repeat(scope), repeat(layout), sources)))
+        kinds = list(map(self.kinds.__getitem__, zip(repeat(scope), repeat(layout), sources)))
         usages = list(map(split, map(attrgetter("counting"), kinds), *layout.spread_counts([*counts, repeat(0)])))
         if not all(usages) or any(map(attrgetter("is_tool"), kinds)):
             return []
@@ -193,14 +176,14 @@ class Reader:
         ids = map(_response_id, self._decode_all(columns[layout.at[key]])) if key else repeat("")
         return list(map(Call, told, usages, ids, repeat(NO_DETAILS), *self._prompts.measure(columns, layout)))
 
-    def _kind(self, key: tuple[str, Layout, tuple[Any, ...]]) -> Kind:
+    def _kind(self, key: KindKey) -> Kind:
         scope, layout, raw = key
-        values = [as_text(self._decode(value), _LONGEST_NAME) for value in raw]
-        return kind_of(as_text(scope, _LONGEST_NAME), layout, values, self._usage.conventions)
+        values = [as_text(self._decode(value), LONGEST_NAME) for value in raw]
+        return kind_of(as_text(scope, LONGEST_NAME), layout, values, self._usage.conventions)
 
     def _checked_count(self, raw: Any) -> int:
         count = as_count(self._decode(raw))
-        return count if count <= self._max_tokens else NOT_A_COUNT
+        return count if count <= self.max_tokens else NOT_A_COUNT
 
     def _pieced_together(
         self, values: Values, layout: Layout, kind: Kind, response_id: str
@@ -215,15 +198,15 @@ class Reader:
             if usable := [count for count in told if count >= 0]:
                 counts[field] = usable[0]
             elif set(told) != {ABSENT} and field != "total":
-                problem = problem or f"{keys[0]} is not a count from 0 to {self._max_tokens:,}"
+                problem = problem or f"{keys[0]} is not a count from 0 to {self.max_tokens:,}"
         lifetime_known = "cache_write_1h" in counts
         if counts or problem or kind.is_call_without_counts or kind.source.target.response_model:
             for blob in layout.blobs:
                 if found := read_blob(blob, self._decode(values[layout.at[blob.key]])):
-                    response_id = response_id or as_text(found.response_id, _LONGEST_NAME)
-                    tier = tier or as_text(found.service_tier, _LONGEST_NAME)
-                    if max(found.counts.values(), default=0) > self._max_tokens:
-                        problem = f"{blob.key} holds a count over {self._max_tokens:,}"
+                    response_id = response_id or as_text(found.response_id, LONGEST_NAME)
+                    tier = tier or as_text(found.service_tier, LONGEST_NAME)
+                    if max(found.counts.values(), default=0) > self.max_tokens:
+                        problem = f"{blob.key} holds a count over {self.max_tokens:,}"
                     counts, counting = complete(counts, found.counts, counting)
                     lifetime_known = lifetime_known or bool(found.counts)
         return None if problem else split(counting, **counts), problem, lifetime_known, response_id, tier
@@ -233,8 +216,8 @@ class Reader:
         system_tokens = as_count(told.pop("system_prompt_tokens", None))
         cost = told.pop("reported_cost", None)
         return Details(
-            **{field: as_text(value, _LONGEST_NAME) for field, value in told.items()},
+            **{field: as_text(value, LONGEST_NAME) for field, value in told.items()},
             problem=problem,
-            system_prompt_tokens=system_tokens if 0 <= system_tokens <= self._max_tokens else 0,
+            system_prompt_tokens=system_tokens if 0 <= system_tokens <= self.max_tokens else 0,
             reported_cost="" if cost is None else as_dollars(cost),
         )

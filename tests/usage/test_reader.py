@@ -7,7 +7,7 @@ from msgspec.structs import astuple
 
 from otel_cost.config.calls import DimensionSettings, UsageSettings
 from otel_cost.usage.dimensions import dimension_lists
-from otel_cost.usage.keys import COUNT_KEYS, KEYS
+from otel_cost.usage.keys import COUNT_KEYS
 from otel_cost.usage.reader import Reader
 from otel_cost.usage.records import SpanFacts, Usage
 from otel_cost.usage.split import Counting, split
@@ -200,27 +200,3 @@ def test_spans_that_are_read_together_are_read_as_they_would_be_alone(scope, mor
     for span, row in zip(alone, rows, strict=True):
         reader.read(span, scope, row, layout)
     assert together == alone
-
-
-ODD_COUNTS = st.sampled_from([-1, 10**7, 2**23 + 5, 10**30, 7.0, 7.5, "7", "", None, (7,), [7], {"n": 7}])
-
-
-@given(
-    st.dictionaries(st.sampled_from(sorted(COUNT_KEYS)), st.integers(0, 3000) | st.integers(0, 3) | ODD_COUNTS),
-    st.sampled_from(["chat", "embeddings", "invoke_agent", "execute_tool"]),
-    st.sampled_from(["m", "claude-sonnet-4-5", "gemini-2.5-flash"]),
-    st.sampled_from(["resp-1", " é ", "x" * 300, 7, None]),
-)
-def test_the_short_cut_gives_the_same_call_or_none(counts, operation, model, response_id):
-    attributes = {KEYS[field][0]: count for field, count in ({"input": 1000, "output": 100} | counts).items()}
-    attributes |= {"gen_ai.operation.name": operation, "gen_ai.request.model": model}
-    attributes |= {"gen_ai.response.id": response_id} if response_id else {}
-    reader = Reader()
-    layout, span = reader.layout(tuple(attributes)), SpanFacts(b"t", b"s", b"", 1, 2, {}, {})
-    short = reader.plain_call("app", attributes, layout)
-    if any(isinstance(count, list | dict) for count in counts.values()):
-        assert short is None
-        return
-    reader.read(span, "app", layout.values_of(attributes), layout)
-    is_usual = operation != "execute_tool" and all(type(n) is int and 0 <= n <= 3000 for n in counts.values())
-    assert short == span.call if is_usual and span.call and span.call.usage else short in (None, span.call)
