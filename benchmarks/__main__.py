@@ -24,7 +24,7 @@ def _large(folder: Path, calls: int, seconds: float) -> Iterator[Figure]:
 # Each takes a scratch folder, and the length of a run in seconds.
 _QUICK: dict[str, Callable[[Path, float], Iterator[Figure]]] = {
     "pricing": lambda folder, _: in_process.pricing(folder),
-    "processor": lambda *_: in_process.processor(),
+    "processor": lambda folder, _: in_process.processor(folder),
     "help": lambda *_: in_process.start_up(),
     "budgets": lambda *_: _budgets(),
     "cpu": pipeline.cpu,

@@ -1,5 +1,6 @@
 """What needs no server: pricing, the SpanProcessor, and the command's start."""
 
+import json
 import random
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import genai_prices
 from opentelemetry.sdk.trace import TracerProvider
 
 from benchmarks.figure import Figure
-from benchmarks.workload import call_attributes, other_attributes, owner
+from benchmarks.workload import call_attributes, other_attributes, owner, tenants_prices
 from otel_cost import CostSpanProcessor
 from otel_cost.pricing.book import load_prices
 from otel_cost.usage.records import Target, Usage
@@ -59,11 +60,13 @@ def pricing(folder: Path) -> Iterator[Figure]:
     yield Figure("Pricing one call, against calc_price", calc_price / quote, "times faster", least=20, note=note)
 
 
-def processor() -> Iterator[Figure]:
+def processor(folder: Path) -> Iterator[Figure]:
     """The SDK's own time is that of starting and ending the span, with no exporter."""
-    rng = random.Random(1)
-    plain, priced = TracerProvider(), TracerProvider()
+    rng, cards = random.Random(1), folder / "cards.json"
+    cards.write_text(json.dumps(tenants_prices()))
+    plain, priced, by_tenant = TracerProvider(), TracerProvider(), TracerProvider()
     priced.add_span_processor(CostSpanProcessor())
+    by_tenant.add_span_processor(CostSpanProcessor(cards))
 
     def job(provider: TracerProvider, make: Callable[[], dict[str, Any]]) -> Callable[[], None]:
         tracer = provider.get_tracer("benchmark")
@@ -76,13 +79,19 @@ def processor() -> Iterator[Figure]:
 
         return spans
 
-    for name, make, most in (
-        ("a call's span", lambda: call_attributes(rng) | owner(rng), 50),
-        ("any other span", lambda: other_attributes(rng), 20),
+    def call() -> dict[str, Any]:
+        return call_attributes(rng) | owner(rng)
+
+    for name, provider, make, most in (
+        ("a call's span", priced, call, 50),
+        ("any other span", priced, lambda: other_attributes(rng), 20),
+        ("a call that is off its short cut", priced, lambda: call() | {"request_id": "request-1"}, None),
+        ("a call, with tenants' prices", by_tenant, call, None),
     ):
-        alone, with_ours = _side_by_side(job(plain, make), job(priced, make))
+        alone, with_ours = _side_by_side(job(plain, make), job(provider, make))
         note = f"{with_ours - alone:.1f} µs on the SDK's {alone:.1f} µs"
         yield Figure(f"The SpanProcessor adds to {name}", (with_ours / alone - 1) * 100, "%", most, note=note)
+    by_tenant.shutdown()
 
 
 def start_up() -> Iterator[Figure]:

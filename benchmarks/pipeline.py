@@ -12,7 +12,7 @@ from threading import Event, Thread
 
 from benchmarks.figure import Figure
 from benchmarks.load import Run, full_load, in_legs, resident_mib, send, server, sink
-from benchmarks.workload import TEAMS, TENANTS, Workload
+from benchmarks.workload import TEAMS, Workload, tenants_prices
 from tests.support.collector import Collector, free_address
 
 _WARM_SECONDS = 20  # long enough to fill the memory of open traces, which is the steady state
@@ -67,9 +67,8 @@ def cpu(folder: Path, seconds: float) -> Iterator[Figure]:
 
 
 def _owners_config(folder: Path) -> Path:
-    discounts = {f"tenant-{n}": {"*": {"discount_percent": 5 + n}} for n in range(TENANTS // 2)}
     cards, config = folder / "cards.json", folder / "config.yaml"
-    cards.write_text(json.dumps({"rate_cards": {"custom_overrides": discounts}}))
+    cards.write_text(json.dumps(tenants_prices()))
     directory = {"cost_centers": {f"cc-{n}": {"teams": [f"team-{n}"]} for n in range(TEAMS)}}
     rules = {"required": ["tenant", "team", "feature"]}
     config.write_text(json.dumps({"rate_cards": [cards.name], "directory": directory, "dimensions": rules}))

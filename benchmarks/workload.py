@@ -43,6 +43,12 @@ def owner(rng: random.Random) -> dict[str, Any]:
     }
 
 
+def tenants_prices() -> dict[str, Any]:
+    """A rate card with a discount for half of the tenants."""
+    discounts = {f"tenant-{n}": {"*": {"discount_percent": 5 + n}} for n in range(TENANTS // 2)}
+    return {"rate_cards": {"custom_overrides": discounts}}
+
+
 def call_attributes(rng: random.Random) -> dict[str, Any]:
     """Fourteen attributes; `owner` has the other five."""
     provider, asked, served = rng.choice(MODELS)
