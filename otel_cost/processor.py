@@ -38,6 +38,7 @@ _RELOAD_SECONDS = 1.0
 _PARENT = "_otel_cost_parent"
 _TOTAL, _INPUT, _CACHED, _CACHE_WRITE, _OUTPUT, _OTHER = stamps.AMOUNTS
 _NOTHING: dict[str, str] = {}
+_ANYONE = "", ""
 _TRACE_ID, _SPAN_ID = 0, 1  # in a SpanContext, which is a tuple
 _ERROR = StatusCode.ERROR
 
@@ -90,6 +91,7 @@ class CostSpanProcessor(SpanProcessor):
             self._count = Meters(meter_provider).count
         self._passed = stamps.Passed()
         self._shortcut = Shortcut(self._reader, self._prices.current, self._passed)
+        self._resource: tuple[object, dict[str, str]] = None, _NOTHING  # the latest, and its dimensions
         self._faults: set[type] = set()
         self._told_of_endings = False
         self._priced_early: set[int] = set()
@@ -151,11 +153,11 @@ class CostSpanProcessor(SpanProcessor):
             span._status._status_code is _ERROR,
         )
         book = self._prices.current
-        needs_owner = self._count or book.varies_by_owner
-        if layout.is_usual and not needs_owner:
+        if layout.is_usual and not self._count:
             if (shortcut := self._shortcut).book is not book:
                 shortcut = self._shortcut = Shortcut(self._reader, book, self._passed)
-            if shortcut.stamp(facts, library, attributes, layout):
+            buyer = stamps.buyer_of(self._owner(span, layout), book) if book.varies_by_owner else _ANYONE
+            if shortcut.stamp(facts, library, attributes, layout, buyer):
                 return
         try:
             self._reader.read(facts, library, layout.values_of(attributes), layout)
@@ -170,7 +172,7 @@ class CostSpanProcessor(SpanProcessor):
         if self._passed.is_duplicate(facts, call):
             attributes[STATUS] = DUPLICATE
             return
-        owner = self._owner(span) if needs_owner else _NOTHING
+        owner = self._owner(span, layout) if self._count or book.varies_by_owner else _NOTHING
         cost = stamps.cost_of(call, facts.start, owner, book, self._use_reported)
         if cost is None:
             attributes[STATUS] = stamps.status_without_cost(call)
@@ -192,14 +194,20 @@ class CostSpanProcessor(SpanProcessor):
         if span_id in self._passed.beneath:
             self._passed.step_up(span_id, parent and parent[_SPAN_ID], is_tool)
 
-    def _owner(self, span: Span) -> dict[str, str]:
+    def _owner(self, span: Span, layout: Layout) -> dict[str, str]:
         """The span's dimensions, with what its ancestors in this process and its resource tell so far."""
-        owner: dict[str, str] = {}
+        try:
+            owner = self._reader.dimensions(layout.values_of(_attributes(span)), layout)
+        except TypeError:
+            owner = self._dimensions(_attributes(span))
         above: object = span
-        while isinstance(above, Span):
+        while isinstance(above := getattr(above, _PARENT, None), Span):
             owner = self._dimensions(_attributes(above).copy()) | owner
-            above = getattr(above, _PARENT, None)
-        return self._dimensions(span.resource.attributes) | owner
+        resource, told = self._resource
+        if resource is not span._resource:
+            told = self._dimensions(span._resource.attributes)
+            self._resource = span._resource, told
+        return told | owner
 
     def _dimensions(self, attributes: Mapping[str, Any]) -> dict[str, str]:
         try:

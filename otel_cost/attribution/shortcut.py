@@ -14,13 +14,14 @@ from otel_cost.memo import Memo
 from otel_cost.money import PICO
 from otel_cost.pricing.book import PriceBook
 from otel_cost.pricing.tariff import KINDS
-from otel_cost.usage.layout import Layout
-from otel_cost.usage.reader import LONGEST_NAME, KindKey, Reader, kind_weight
+from otel_cost.usage.layout import Layout, Values
+from otel_cost.usage.reader import LONGEST_NAME, Reader, kind_weight
 from otel_cost.usage.records import Call, SpanFacts, Usage
 from otel_cost.usage.sources import Kind
 
 _TOTAL, _INPUT, _CACHED, _CACHE_WRITE, _OUTPUT, _OTHER = AMOUNTS
 _RATES = [KINDS.index(kind) for kind in ("input", "cached", "cache_write", "output", "reasoning", "request")]
+_Buyer = tuple[str, str]
 _ZERO = (0,)  # stands for each count that the span lacks
 
 
@@ -41,25 +42,27 @@ class _Known(Struct, gc=False):
 
 
 class Shortcut:
-    """For one price book, whose prices do not vary by owner. Threads may share it."""
+    """For one price book. Threads may share it."""
 
     def __init__(self, reader: Reader, book: PriceBook, passed: Passed) -> None:
         self.book, self._passed, self._max_tokens = book, passed, reader.max_tokens
-        self._known: Memo[KindKey, _Known] = Memo(lambda key: _Known(reader.kinds[key]), 20_000_000, kind_weight)
+        self._known: Memo[tuple[str, Layout, Values, _Buyer], _Known] = Memo(
+            lambda key: _Known(reader.kinds[key[:3]]), 20_000_000, lambda key: kind_weight(key[:3])
+        )
 
-    def stamp(self, span: SpanFacts, scope: str, attributes: dict[str, Any], layout: Layout) -> bool:
+    def stamp(self, span: SpanFacts, scope: str, attributes: dict[str, Any], layout: Layout, buyer: _Buyer) -> bool:
         """For a layout that `is_usual`. If it gives False, it has changed nothing."""
         sent, output, total, cached, written, thought = layout.text_counts(layout.counts_of(attributes) + _ZERO)
         try:
             # Together their bits are negative if one of them is, and otherwise no less than the largest.
             if not 0 <= sent | output | total | cached | written | thought <= self._max_tokens:
                 return False
-            known = self._known[scope, layout, layout.sources_of(attributes)]
+            known = self._known[scope, layout, layout.sources_of(attributes), buyer]
         except TypeError:
             return False
         kind, price = known.kind, known.price
         if not price.start <= span.start < price.end:
-            price = known.price = self._price(kind, span.start)
+            price = known.price = self._price(kind, span.start, buyer)
 
         if not sent or total > sent + output:
             return False
@@ -92,8 +95,8 @@ class Shortcut:
         attributes[STATUS] = PRICED
         return True
 
-    def _price(self, kind: Kind, start_ns: int) -> _Price:
-        period = self.book.period(kind.source.target, start_ns)
+    def _price(self, kind: Kind, start_ns: int, buyer: _Buyer) -> _Price:
+        period = self.book.period(kind.source.target, start_ns, buyer)
         tariff = period.tariffs[0] if period.tariffs else None
         if kind.is_tool or tariff is None or tariff.scale != 1 or not tariff.prices_output:
             return _Price(period.start, period.end)

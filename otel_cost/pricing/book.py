@@ -99,10 +99,11 @@ class PriceBook:
             return period.tariffs[bisect_left(period.sizes, usage.all_input)]
         return period.tariffs[0] if period.tariffs else None
 
-    def period(self, target: Target, start_ns: int) -> Period:
-        """The prices for a call with no owner, and how long they hold."""
-        known = (period for period in self._periods.get(target, ()) if period.start <= start_ns < period.end)
-        return next(known, None) or self._remember(target, start_ns)
+    def period(self, target: Target, start_ns: int, buyer: tuple[str, str]) -> Period:
+        """The prices for a call, and how long they hold."""
+        key: _Key = (target, *buyer) if any(buyer) else target
+        known = (period for period in self._periods.get(key, ()) if period.start <= start_ns < period.end)
+        return next(known, None) or self._remember(key, start_ns)
 
     def buyer(self, tenant: str, region: str) -> tuple[str, str]:
         """What of an owner can change a price. Owners with the same buyer get the same quotes."""

@@ -114,6 +114,17 @@ def test_a_tenant_on_an_open_ancestor_gives_its_price():
     assert (seen[0]["llm.cost.total_usd"], seen[0]["llm.cost.org_discount"]) == (0.00351, True)
 
 
+def test_providers_that_share_the_processor_each_get_the_price_of_their_resources_tenant():
+    processor, totals = CostSpanProcessor(CARDS), []
+    for tenant in ("partner", "other", "partner"):
+        provider = TracerProvider(resource=Resource({"tenant.id": tenant}), shutdown_on_exit=False)
+        provider.add_span_processor(processor)
+        span = provider.get_tracer("app").start_span("chat", attributes=CALL)
+        span.end()
+        totals.append(span.attributes["llm.cost.total_usd"])
+    assert totals == [0.00351, 0.0045, 0.00351]
+
+
 def test_spans_are_priced_behind_a_wrapper_that_passes_on_only_the_public_hooks():
     inner, wrapper = CostSpanProcessor(CARDS), SpanProcessor()
     wrapper.on_start, wrapper.on_end = inner.on_start, inner.on_end
@@ -193,7 +204,7 @@ def test_odd_values_do_not_stop_a_span_being_priced():
 
 def test_a_fault_in_pricing_never_reaches_the_app_and_is_logged_once(monkeypatch, caplog):
     tracer, seen = app()
-    monkeypatch.setattr("otel_cost.attribution.stamps.cost_of", lambda *_: 1 / 0)
+    monkeypatch.setattr("otel_cost.pricing.book.tariff_for", lambda *_: 1 / 0)
     make_call(tracer)
     make_call(tracer)
     assert seen == [CALL, CALL]

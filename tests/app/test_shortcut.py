@@ -27,6 +27,12 @@ rate_cards:
       output_per_1m: 10
       long_context: [{above_input_tokens: 1000, input_per_1m: 2.5, output_per_1m: 15}]
 """
+OWNERS_PRICES = """
+    regional: {input_per_1m: 3, output_per_1m: 15, region_overrides: {west: {input_per_1m: 4, output_per_1m: 16}}}
+  custom_overrides:
+    big: {plain: {input_per_1m: 2, output_per_1m: 12, effective_date: 2026-06-10}}
+    partner: {"*": {discount_percent: 22}}
+"""
 CONFIG = """
 usage:
   conventions:
@@ -36,6 +42,7 @@ usage:
 MODELS = [
     *(("acme", name) for name in ("plain", "full", "finer-than-a-picodollar", "no-output", "dated", "long", "unknown")),
     *(("anthropic", "claude-sonnet-4-5"), ("gcp.gemini", "gemini-2.5-pro"), ("deepseek", "deepseek-chat")),
+    ("acme", "regional"),
     ("perplexity", "sonar"),  # it has a fee for each request
 ]
 ODD_COUNTS = [-1, 10**7, 2**23 + 5, 10**18, 7.0, 7.5, "7", "", True, (7,), {"n": 7}]
@@ -59,12 +66,15 @@ def random_call(rng):
     if rng.random() < 0.8:
         told["response_id"] = rng.choice([f"chatcmpl-{rng.randrange(2000):024x}"] * 20 + [" é ", "x" * 300, 7])
     start = CHANGE + rng.choice([-1, 0, rng.randrange(-48, 48) * HOUR, -9000 * HOUR])
-    return rng.choice(["app", "outside", "inside"]), start, {KEYS[field][0]: value for field, value in told.items()}
+    attributes = {KEYS[field][0]: value for field, value in told.items()}
+    attributes |= {"tenant.id": rng.choice(["", "big", "partner", "other"]), "cloud.region": rng.choice(["", "west"])}
+    return rng.choice(["app", "outside", "inside"]), start, attributes
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_short_cut_reads_and_stamps_as_the_long_way_does(seed, tmp_path, monkeypatch):
-    (tmp_path / "card.yaml").write_text(CARD)
+@pytest.mark.parametrize("by_owner", [False, True])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_short_cut_reads_and_stamps_as_the_long_way_does(seed, by_owner, tmp_path, monkeypatch):
+    (tmp_path / "card.yaml").write_text(CARD + OWNERS_PRICES * by_owner)
     (tmp_path / "config.yaml").write_text(CONFIG)
     rng, stamp, is_duplicate = random.Random(seed), Shortcut.stamp, Passed.is_duplicate
     calls = [random_call(rng) for _ in range(3000)]
@@ -85,5 +95,6 @@ def test_the_short_cut_reads_and_stamps_as_the_long_way_does(seed, tmp_path, mon
     taken = []
     short = run(lambda *given: taken.append(stamp(*given)) or taken[-1])
     assert short == run(lambda *_: False)
+    assert any(span.get("llm.cost.org_discount") for span in short[1]) == by_owner
     assert 500 < sum(taken) < len(taken) - 500
     assert {span.get("llm.cost.status") for span in short[1]} >= {"priced", "unpriced", "duplicate", "no_usage"}
