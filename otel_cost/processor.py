@@ -21,7 +21,7 @@ from otel_cost.attribution.verdicts import DUPLICATE
 from otel_cost.config.settings import Settings, load_settings
 from otel_cost.context import KEY, attribute_key
 from otel_cost.money import PICO
-from otel_cost.pricing.book import watch_prices
+from otel_cost.pricing.book import ANYONE, watch_prices
 from otel_cost.pricing.cost import Cost
 from otel_cost.usage.layout import Layout
 from otel_cost.usage.reader import Reader
@@ -38,7 +38,6 @@ _RELOAD_SECONDS = 1.0
 _PARENT = "_otel_cost_parent"
 _TOTAL, _INPUT, _CACHED, _CACHE_WRITE, _OUTPUT, _OTHER = stamps.AMOUNTS
 _NOTHING: dict[str, str] = {}
-_ANYONE = "", ""
 _TRACE_ID, _SPAN_ID = 0, 1  # in a SpanContext, which is a tuple
 _ERROR = StatusCode.ERROR
 
@@ -156,7 +155,7 @@ class CostSpanProcessor(SpanProcessor):
         if layout.is_usual and not self._count:
             if (shortcut := self._shortcut).book is not book:
                 shortcut = self._shortcut = Shortcut(self._reader, book, self._passed)
-            buyer = stamps.buyer_of(self._owner(span, layout), book) if book.varies_by_owner else _ANYONE
+            buyer = stamps.buyer_of(self._owner(span, layout), book) if book.varies_by_owner else ANYONE
             if shortcut.stamp(facts, library, attributes, layout, buyer):
                 return
         try:

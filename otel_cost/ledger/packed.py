@@ -13,11 +13,11 @@ import numpy as np
 from msgspec.structs import astuple
 
 from otel_cost.ledger.arrays import Vector
+from otel_cost.pricing.book import ANYONE
 from otel_cost.pricing.cost import Terms
 from otel_cost.usage.records import NO_DETAILS, Source, SpanFacts, Usage
 
 NO_SPAN = bytes(8)  # the parent of a root
-ANYONE = ("", "")  # the buyer whose tenant and region change no price
 SPANS_A_CALL = 4  # a call takes as much memory as this many other spans
 HEAD = np.dtype(
     [

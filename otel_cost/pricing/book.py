@@ -23,8 +23,9 @@ from otel_cost.pricing.shelf import Entry, Shelf, card_files, in_force, read_she
 from otel_cost.pricing.tariff import Line, Tariff, decode_rates, encode_rates, lines, tariff_for
 from otel_cost.usage.records import Target, Usage
 
-__all__ = ["Choice", "Line", "PriceBook", "RatesInForce", "lines", "load_prices", "watch_prices"]
+__all__ = ["ANYONE", "Choice", "Line", "Period", "PriceBook", "RatesInForce", "lines", "load_prices", "watch_prices"]
 
+ANYONE = ("", "")  # the buyer whose tenant and region change no price
 _MOST_KEYS = 16_384
 _MOST_PERIODS = 16  # for one key; a time-of-day price has two or three a day
 _Key = Target | tuple[Target, str, str]  # with a tenant and a region, if the call has either
@@ -87,23 +88,18 @@ class PriceBook:
         return tariff.cost(usage) if tariff else None
 
     def tariff(self, target: Target, usage: Usage, start_ns: int, tenant: str = "", region: str = "") -> Tariff | None:
-        key: _Key = target
-        if tenant or region:
-            key = (target, tenant if tenant in self._tenants else "", region if self._regional else "")
-        for period in self._periods.get(key, ()):
-            if period.start <= start_ns < period.end:
-                break
-        else:
-            period = self._remember(key, start_ns)
+        period = self.period(target, start_ns, self.buyer(tenant, region) if tenant or region else ANYONE)
         if period.sizes:
             return period.tariffs[bisect_left(period.sizes, usage.all_input)]
         return period.tariffs[0] if period.tariffs else None
 
     def period(self, target: Target, start_ns: int, buyer: tuple[str, str]) -> Period:
         """The prices for a call, and how long they hold."""
-        key: _Key = (target, *buyer) if any(buyer) else target
-        known = (period for period in self._periods.get(key, ()) if period.start <= start_ns < period.end)
-        return next(known, None) or self._remember(key, start_ns)
+        key: _Key = target if buyer == ANYONE else (target, *buyer)
+        for period in self._periods.get(key, ()):
+            if period.start <= start_ns < period.end:
+                return period
+        return self._remember(key, start_ns)
 
     def buyer(self, tenant: str, region: str) -> tuple[str, str]:
         """What of an owner can change a price. Owners with the same buyer get the same quotes."""
