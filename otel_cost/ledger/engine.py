@@ -1,11 +1,12 @@
 """ClickHouse itself, in this process. It takes and gives bytes, so that another process can ask the same of it."""
 
+import os
 import re
 import tempfile
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -35,7 +36,7 @@ class Engine:
         if "?" in str(folder):
             raise UserError(f"{folder}: the embedded ledger cannot be kept in a folder with a ? in its path")
         self._folder = folder
-        self._open: Callable[[], Any] = partial(chdb.connect, f"{folder}?config-file={_CONFIG}")
+        self._open: Callable[[], Any] = partial(chdb.connect, f"{folder}?config-file={_nameable(_CONFIG)}")
         self._idle: SimpleQueue[Any] = SimpleQueue()
         try:
             # The engine stops when its last connection closes, so this one stays.
@@ -102,6 +103,12 @@ class Engine:
                 self._idle.put(connection)
             elif connection is not None:
                 connection.close()
+
+
+@cache
+def _nameable(path: Path) -> str:
+    """chdb ends an option at an &, knows no escape for it, and says nothing of a config file that it cannot find."""
+    return f"/dev/fd/{os.open(path, os.O_RDONLY)}" if "&" in str(path) else str(path)
 
 
 def _is_sound(connection: Any, table: str, part: str) -> bool:
