@@ -3,7 +3,7 @@
 import json
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from threading import RLock
@@ -31,6 +31,7 @@ from otel_cost.state.schema import definitions, versions
 log = logging.getLogger("otel_cost")
 
 HOLD_SECONDS = 600
+_MOST_STRAYS, _LONGEST_STRAY = 100, 80  # callers choose these names
 
 
 class Conflict(UserError):
@@ -60,6 +61,7 @@ class Keeper:
         path = books.settings.budgets
         self.file = Watched(lambda: [path] if path else [], lambda: read_file(books, path, clock()) if path else ())
         self._warned: set[str] = set()
+        self._strays: set[str] = set()
         self.plan = self._plan(self.file.current, ())
         self._revision: int | None = None
         self._following = RLock()
@@ -80,6 +82,14 @@ class Keeper:
             finally:
                 self.tracker.expire(self.clock())
             self.tracker.alert(self.clock())
+
+    def warn_of_strays(self, names: Iterable[str]) -> None:
+        """A misspelt dimension takes a call past its budget. It is no error: apps send names of their own too."""
+        spellings = self.plan.spellings
+        for name in (stray[:_LONGEST_STRAY] for stray in spellings.strays(names)):
+            if name not in self._strays and len(self._strays) < _MOST_STRAYS:
+                self._strays.add(name)
+                self._warn([f"a check or reservation was judged without one of its names: {spellings.why_not(name)}"])
 
     def check(self, dimensions: Mapping[str, object], estimate: Decimal) -> Verdict:
         if not self.plan.budgets and not self.state.exists:

@@ -50,7 +50,7 @@ class Spellings:
         for spelling, value in given.items():
             name = self._name(spelling)
             if name is None:
-                raise UserError(f'"{spelling}" is not a dimension of budgets; {did_you_mean(spelling, self._known)}')
+                raise UserError(self.why_not(spelling))
             if name in scope:
                 raise UserError(f"{name} is given twice; keep one")
             scope[name] = EACH if value.strip() == EACH else self._value(name, value)
@@ -67,6 +67,13 @@ class Spellings:
         }
         directory = self._books.directory
         return {name: directory.look_up(name, own, int(now * SECOND)) for name in directory.rules} | own
+
+    def strays(self, given: Iterable[str]) -> list[str]:
+        """The names that `call` passes over, but for the id that a guard inside another guard sends."""
+        return [spelling for spelling in given if self._name(spelling) is None and spelling != "reservation"]
+
+    def why_not(self, spelling: str) -> str:
+        return f'"{spelling}" is not a dimension of budgets; {did_you_mean(spelling, self._known)}'
 
     def _name(self, spelling: str) -> str | None:
         name = dimension_name(spelling)

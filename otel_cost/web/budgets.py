@@ -214,6 +214,7 @@ def audit(
 def _priced(keeper: Keeper, call: Call) -> tuple[dict[str, str], Decimal | None]:
     """The call's dimensions as the ledger will have them, and its estimate, which is None if it is not known."""
     now, estimate = keeper.clock(), call.estimate_usd
+    keeper.warn_of_strays(call.dimensions)
     dimensions = keeper.plan.spellings.call(call.dimensions, now)
     if model := dimensions.get("model"):
         book, target = keeper.books.prices.current, Target(dimensions.get("provider", ""), request_model=model)

@@ -25,6 +25,17 @@ def test_the_sample_is_enforced_with_a_warning_for_each_channel_that_has_no_addr
     assert "alerts.email.host is not set" in caplog.text
 
 
+def test_a_misspelt_dimension_is_logged_once_and_a_flood_of_names_is_not(server, caplog):
+    dimensions = {"taem": "search", "User_ID": "u-1", "reservation": "outer"}
+    for path in (CHECK, RESERVE, RESERVE):
+        assert server.http.post(path, json=CALL | {"dimensions": dimensions}).is_success
+    [warning] = [message for message in caplog.messages if "not a dimension" in message]
+    assert warning.endswith('"taem" is not a dimension of budgets; did you mean "team"?')
+    for batch in range(10):
+        server.http.post(CHECK, json=CALL | {"dimensions": {f"own-{batch}-{n}": "x" for n in range(20)}})
+    assert caplog.text.count("not a dimension") == 100
+
+
 def test_a_reservation_is_granted_refused_released_and_settled(server):
     http = server.http
     granted, refused, checked = (http.post(path, json=CALL) for path in (RESERVE, RESERVE, CHECK))
