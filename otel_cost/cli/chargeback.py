@@ -4,6 +4,7 @@ from otel_cost.cli.options import format_option, with_settings
 from otel_cost.cli.output import say, show
 from otel_cost.cli.owners import labelled, say_unpriced
 from otel_cost.config.settings import Settings
+from otel_cost.finance.chargeable import strangers
 from otel_cost.finance.chargeback import chargeback
 from otel_cost.finance.charges import apportion, places_of
 from otel_cost.finance.statement_terms import dollars
@@ -26,6 +27,7 @@ def command(settings: Settings, month: str, by: str, currency: str | None, outpu
     by = dimension_name(by)
     with open_books(settings) as books:
         found = chargeback(books, month, by, currency)
+        warnings = [] if found["closed_at"] else strangers(books, by)
     rows, total = found["rows"], found["total"]
     if output_format in ("json", "csv"):
         show(output_format, found, [by, "name", *total], [row | {by: row[by] or UNALLOCATED} for row in rows])
@@ -57,4 +59,6 @@ def command(settings: Settings, month: str, by: str, currency: str | None, outpu
         )
     elif not total["calls"] and not total["cost_usd"]:
         say(f"The ledger has no calls in {found['month']}.")
+    for warning in warnings:
+        say(warning)
     say_unpriced(total)

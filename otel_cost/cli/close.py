@@ -3,8 +3,10 @@ import click
 from otel_cost.cli.options import format_option, with_settings
 from otel_cost.cli.output import say, show
 from otel_cost.cli.owners import say_unpriced
+from otel_cost.config.chargeback import PAYERS
 from otel_cost.config.settings import Settings
 from otel_cost.errors import UserError
+from otel_cost.finance.chargeable import strangers
 from otel_cost.finance.closing import close_month, closed_months, reopen_month
 from otel_cost.insights.advice import top_advice
 from otel_cost.ledger.books import open_books
@@ -32,4 +34,7 @@ def command(settings: Settings, month: str | None, early: bool, reopen: bool, ou
             closed = close_month(books, month, adviser=top_advice, early=early)
             show(output_format, closed, _COLUMNS, [closed])
             say(f"Closed {closed['month']}." if closed["changed"] else f"{closed['month']} was closed already.")
+            for by in PAYERS if closed["changed"] else ():
+                for warning in strangers(books, by):
+                    say(warning)
             say_unpriced(closed)

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from datetime import timedelta
 from decimal import Decimal
+from difflib import get_close_matches
 from fractions import Fraction
 from typing import Any
 
@@ -80,6 +81,21 @@ def month_lines(books: Books, month: Month, rules: ChargebackSettings, by: str) 
     ]
     lines = [line for line in lines if line.calls or line.cost_usd or line.charge_usd]
     return sorted(lines, key=lambda line: (-line.charge_usd, -line.cost_usd, line.payer))
+
+
+def strangers(books: Books, by: str) -> list[str]:
+    """A warning for each id in a spread rule that neither the directory nor the ledger knows."""
+    rules = [rule for rule in books.settings.chargeback.spread if rule.holds_for(by)]
+    named = {id for rule in rules for id in (rule.source, *rule.to, *rule.weights)} - {UNALLOCATED}
+    known = {unit.id for unit in books.directory.names if unit.level == by}
+    if named - known:
+        known |= {row[by] for row in report(books, [by], Selection()).rows if row[by]}
+    folded = {id.casefold(): id for id in sorted(known)}
+    return [
+        f'chargeback.spread names the {by} "{id}", which has no spend and is not in the directory'
+        + "".join(f'; did you mean "{folded[near]}"?' for near in get_close_matches(id.casefold(), folded, n=1))
+        for id in sorted(named - known)
+    ]
 
 
 def reach(month: Month) -> Selection:

@@ -56,6 +56,21 @@ def test_shared_and_unallocated_spend_are_spread(books_with):
     assert charged(books) == {"a": 3 + 5 + 3, "b": 1 + 5 + 1, "it": 0, None: 0}
 
 
+@pytest.mark.parametrize("command", ["chargeback", "close"])
+def test_an_id_in_a_spread_rule_that_nothing_knows_draws_a_warning(books, run, tmp_path, command):
+    post(books, dollars(3, cost_center="Sales"), dollars(1, cost_center="old", at=NOON - timedelta(days=90)))
+    rules = [{"from": "shard", "to": ["old", "idle"]}, {"from": "unallocated", "weights": {"sales": 1, "zzz": 1}}]
+    directory = {"cost_centers": {"idle": {"name": "Idle"}, "shared": {"name": "Shared"}}}
+    (tmp_path / "config.yaml").write_text(json.dumps({"chargeback": {"spread": rules}, "directory": directory}))
+    said = run(command, "--month", MONTH, "--config", tmp_path / "config.yaml").stderr.splitlines()
+    warning = 'chargeback.spread names the cost_center "{}", which has no spend and is not in the directory'
+    assert [line for line in said if "spread" in line] == [
+        warning.format("sales") + '; did you mean "Sales"?',
+        warning.format("shard") + '; did you mean "shared"?',
+        warning.format("zzz"),
+    ]
+
+
 def test_an_environment_that_is_left_out_is_still_in_the_cost(books_with):
     books = books_with(chargeback={"exclude_environments": "Dev"})
     post(books, dollars(3, environment="prod"), dollars(2, environment="dev"), dollars(1))
